@@ -1,0 +1,1 @@
+"""The tier catalog: its model, its file format and its stored versions."""

@@ -1,0 +1,1 @@
+"""Time, amounts, errors and wire formats, shared by every other package."""

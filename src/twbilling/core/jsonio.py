@@ -1,0 +1,27 @@
+"""JSON in which numbers stay exact: read as Decimal, and written back as numbers."""
+
+import json
+from decimal import Decimal
+from typing import Any, NoReturn
+
+import msgspec
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is not a JSON number")
+
+
+# The standard decoder passes a lone surrogate on, so that one bad event in a batch can be refused alone.
+_decoder = json.JSONDecoder(parse_float=Decimal, parse_constant=_refuse_constant)
+
+dump_json = msgspec.json.Encoder(decimal_format="number").encode
+
+
+def load_json(raw: bytes | str) -> Any:
+    """Parse JSON, or raise ValueError with the cause."""
+    try:
+        return _decoder.decode(raw if isinstance(raw, str) else raw.decode().removeprefix("\ufeff"))
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    except ArithmeticError:
+        raise ValueError("a number's exponent is out of range") from None

@@ -1,0 +1,77 @@
+"""Billing periods and days, all in UTC."""
+
+from calendar import monthrange
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+DAY = timedelta(days=1)
+
+
+class Window(NamedTuple):
+    """From `start` up to, but not including, `end`."""
+
+    start: datetime
+    end: datetime
+
+
+def midnight(at: datetime) -> datetime:
+    return at.astimezone(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+
+
+def day_of(at: datetime) -> Window:
+    start = midnight(at)
+    return Window(start, start + DAY)
+
+
+def add_months(anchor: datetime, months: int) -> datetime:
+    """The anchor's day in another month, or that month's last day if it is shorter."""
+    year, month = divmod(anchor.year * 12 + anchor.month - 1 + months, 12)
+    return anchor.replace(year=year, month=month + 1, day=min(anchor.day, monthrange(year, month + 1)[1]))
+
+
+def month_from(anchor: datetime, at: datetime) -> Window:
+    """The month around `at`, always counted from the anchor so that the 31st survives February."""
+    anchor, at = anchor.astimezone(UTC), at.astimezone(UTC)
+    months = (at.year - anchor.year) * 12 + at.month - anchor.month
+    if add_months(anchor, months) > at:
+        months -= 1
+    return Window(add_months(anchor, months), add_months(anchor, months + 1))
+
+
+def calendar_month(at: datetime) -> Window:
+    return month_from(midnight(at).replace(day=1), at)
+
+
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    """One first period of any length, and after it months counted from `anchor`."""
+
+    anchor: datetime
+    start: datetime
+    first_end: datetime
+
+
+def first_cycle(anchor: datetime) -> Cycle:
+    return Cycle(anchor, anchor, add_months(anchor, 1))
+
+
+def period_of(cycles: tuple[Cycle, ...], at: datetime) -> Window:
+    """The billing period around `at`, given an organization's cycles, oldest first."""
+    for cycle in reversed(cycles):
+        if at >= cycle.first_end:
+            return month_from(cycle.anchor, at)
+        if at >= cycle.start:
+            return Window(cycle.start, cycle.first_end)
+    first = cycles[0]
+    # An organization's first event is often dated a moment before the organization exists.
+    if at >= midnight(first.start):
+        return Window(first.start, first.first_end)
+    return month_from(first.start, at)
+
+
+def reanchored(cycles: tuple[Cycle, ...], anchor: datetime, now: datetime) -> tuple[Cycle, ...]:
+    """Move the renewal date. The current period keeps its start, and so its usage."""
+    start = period_of(cycles, now).start
+    earlier = tuple(cycle for cycle in cycles if cycle.start < start)
+    return (*earlier, Cycle(anchor, start, month_from(anchor, now).end))

@@ -1,0 +1,1 @@
+"""Who may do what: the rule, the data it reads, and the in-memory gate."""

@@ -1,0 +1,1 @@
+"""The billing provider protocol and its implementations."""

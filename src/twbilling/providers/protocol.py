@@ -1,0 +1,248 @@
+"""What the sidecar needs from a billing provider.
+
+Trials, scheduled changes, dunning, retries and the order of calls belong to the sidecar. A provider keeps
+no state that matters and never touches the database. Any call may be repeated after a crash or a lost
+reply, and must then have no second effect. Calls that change one organization's subscription never overlap.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal, Protocol, runtime_checkable
+
+from twbilling.catalog.model import Catalog
+
+ProviderStatus = Literal["active", "past_due", "canceled", "unknown"]
+
+
+class ProviderError(Exception):
+    """A call failed. The message is shown to operators, so it never holds a secret."""
+
+
+class ProviderUnavailableError(ProviderError):
+    """An outage, a time-out or an unreadable reply. The call may have taken effect; it is retried for ever."""
+
+    def __init__(self, message: str, retry_after_seconds: float | None = None) -> None:
+        super().__init__(message)
+        self.retry_after_seconds = retry_after_seconds
+
+
+class ProviderRefusedError(ProviderError):
+    """The provider said no and did nothing. It is retried for a bounded time, or not at all if `final`."""
+
+    def __init__(self, message: str, *, final: bool = False) -> None:
+        super().__init__(message)
+        self.final = final
+
+
+@dataclass(frozen=True, slots=True)
+class Capabilities:
+    remote: bool = True
+    """It holds subscriptions and receives usage. Otherwise the sidecar writes statements itself."""
+    self_serve: bool = True
+    """Customers may move to a dearer plan by themselves."""
+    escalates_dunning: bool = True
+    """Payments are reported reliably enough to suspend and terminate for a debt."""
+    follows_anchor: bool = True
+    """It bills on the sidecar's periods. Otherwise periods count from the day it first subscribes."""
+    whole_days: bool = False
+    """Its periods start at midnight UTC, so the sidecar's do too."""
+    restarts_allowance: bool = False
+    """Its tariff gives the included units anew after each plan change."""
+    usage_batch_size: int = 1
+    """Above 1, usage goes in frozen batches, one at a time for each organization."""
+    settle_seconds: float = 0
+    """How long after a change a read may still show the state before it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Customer:
+    """A paying organization, with the ids the provider has given it so far."""
+
+    organization_id: str
+    anchor: datetime
+    """Its billing periods are months counted from this instant."""
+    currency: str = "USD"
+    name: str | None = None
+    email: str | None = None
+    customer_id: str | None = None
+    subscription_id: str | None = None
+    generation: int = 0
+    """Which of the organization's provider subscriptions this is; each one after a cancellation counts up."""
+    ids: Mapping[str, str] = field(default_factory=dict)
+    """Further ids, such as `killbillAccountId`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Created:
+    """A customer or subscription at the provider."""
+
+    id: str | None
+    """None only for a subscription that exists already and whose id the provider will not tell."""
+    ids: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class UsageEvent:
+    idempotency_key: str
+    """`org:<id>:<eventType>:<businessId>`, which may hold any text, or `sys:…` for the sidecar's own."""
+    event_type: str
+    quantity: Decimal
+    """The part that the provider is to count, always above 0."""
+    unit: str
+    occurred_at: datetime
+    properties_json: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class UsageBatch:
+    id: str
+    """The same id always comes with the same events."""
+    generation: int
+    """The subscription the events were used under, which may have ended since."""
+    events: tuple[UsageEvent, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """What the provider says of an organization now. None and empty mean that it does not tell."""
+
+    status: ProviderStatus | None = None
+    status_text: str = ""
+    plan_code: str | None = None
+    limits: Mapping[str, Decimal] = field(default_factory=dict)
+    used: Mapping[str, Decimal] = field(default_factory=dict)
+    unpaid_invoices: Mapping[str, datetime] | None = None
+    """Every overdue invoice's id, with the instant it fell due."""
+    problem: str | None = None
+    """Something an operator must mend at the provider."""
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A verified webhook. With no status, plan or payment it is only a hint to read the provider again."""
+
+    event: str
+    event_id: str | None = None
+    """Where the provider gives one, a repeat is dropped."""
+    organization_id: str | None = None
+    customer_id: str | None = None
+    subscription_id: str | None = None
+    plan_code: str | None = None
+    status: ProviderStatus | None = None
+    status_text: str = ""
+    payment: Literal["failed", "succeeded"] | None = None
+    invoice_id: str | None = None
+    ids: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Webhook:
+    body: bytes
+    headers: Mapping[str, str]
+    """By lowercase name."""
+    query: Mapping[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderPlan:
+    """A plan's fee and limits as the provider holds them. They take precedence over the catalog's."""
+
+    monthly_fee: Decimal | None = None
+    limits: Mapping[str, Decimal] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Drift:
+    """A difference from the catalog that reconciling cannot mend."""
+
+    plan_code: str | None
+    field: str
+    catalog: str | None
+    provider: str | None
+    detail: str
+    affects_price: bool = False
+    """Customers would be shown one price and charged another."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reconciliation:
+    changes: tuple[str, ...] = ()
+    drift: tuple[Drift, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class InvoiceLine:
+    kind: Literal["fee", "overage", "passthrough", "other"]
+    description: str
+    amount: Decimal
+    period_start: datetime | None = None
+    period_end: datetime | None = None
+    plan_code: str | None = None
+    event_type: str | None = None
+    quantity: Decimal | None = None
+    unit_price: Decimal | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Invoice:
+    id: str
+    issued_at: datetime
+    status: Literal["open", "paid", "past_due", "void"]
+    currency: str
+    total: Decimal
+    lines: tuple[InvoiceLine, ...]
+    period_start: datetime | None = None
+    period_end: datetime | None = None
+    url: str | None = None
+
+
+class Provider(Protocol):
+    name: str
+    capabilities: Capabilities
+
+    async def reconcile(self, catalog: Catalog, *, dry_run: bool) -> Reconciliation:
+        """Create at the provider what the catalog has and it lacks. Never runs on two replicas at once."""
+
+    async def read_plans(self, catalog: Catalog) -> Mapping[str, ProviderPlan]:
+        """The fees and limits that the provider holds, by plan code."""
+
+    async def ensure_customer(self, catalog: Catalog, customer: Customer) -> Created:
+        """Find or create the customer, ready to subscribe. Called again when its name or email changes."""
+
+    async def subscribe(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> Created:
+        """Start subscription number `customer.generation`, in force since `at`.
+
+        Until one call has returned, every repeat names the same plan.
+        """
+
+    async def change_plan(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> None:
+        """Move the subscription to a plan that is in force since `at`, which is never in the future."""
+
+    async def cancel(self, catalog: Catalog, customer: Customer, at: datetime) -> None:
+        """End the subscription as of `at`. One that has ended already is no error."""
+
+    async def read(self, catalog: Catalog, customer: Customer) -> Reading: ...
+
+    async def send_usage(self, catalog: Catalog, customer: Customer, batch: UsageBatch) -> None:
+        """Deliver the batch. One that the provider has already is no error."""
+
+    def parse_webhook(self, webhook: Webhook) -> Notice:
+        """Raise UnauthenticatedError for a bad signature, and InvalidError for a signed but unreadable body."""
+
+    async def aclose(self) -> None: ...
+
+
+@runtime_checkable
+class Invoicing(Protocol):
+    """A provider that shows its invoices and holds a balance."""
+
+    async def invoices(self, catalog: Catalog, customer: Customer) -> list[Invoice]:
+        """Newest first."""
+
+    async def balance(self, customer: Customer) -> Decimal:
+        """What the customer owes; below zero it is credit."""
+
+    async def add_credit(self, customer: Customer, amount: Decimal, credit_id: str) -> None:
+        """Credit the customer, once per `credit_id`."""

@@ -1,0 +1,1 @@
+"""The subscription lifecycle, its storage, and keeping providers in step with it."""

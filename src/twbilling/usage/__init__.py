@@ -1,0 +1,1 @@
+"""The one write path for usage, and its delivery to providers."""
