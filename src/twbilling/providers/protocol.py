@@ -21,7 +21,7 @@ class ProviderError(Exception):
 
 
 class ProviderUnavailableError(ProviderError):
-    """An outage, a time-out or an unreadable reply. The call may have taken effect; it is retried for ever."""
+    """An outage, time-out or unreadable reply. The call may have taken effect; it is retried for ever."""
 
     def __init__(self, message: str, retry_after_seconds: float | None = None) -> None:
         super().__init__(message)
@@ -229,7 +229,7 @@ class Provider(Protocol):
         """Deliver the batch. One that the provider has already is no error."""
 
     def parse_webhook(self, webhook: Webhook) -> Notice:
-        """Raise UnauthenticatedError for a bad signature, and InvalidError for a signed but unreadable body."""
+        """Raise UnauthenticatedError for a bad signature, InvalidError for a signed but unreadable body."""
 
     async def aclose(self) -> None: ...
 
