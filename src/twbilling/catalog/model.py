@@ -1,5 +1,6 @@
 """The catalog: meters, features, and the plans that sell them."""
 
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
@@ -33,6 +34,8 @@ class CatalogRuleError(ValueError):
     def __init__(self, path: tuple[str | int, ...], message: str) -> None:
         super().__init__(message)
         self.path = path
+        # A validator can raise only once, so the first broken rule carries the rest.
+        self.others: list[CatalogRuleError] = []
 
 
 def _not_negative(value: Decimal) -> Decimal:
@@ -121,7 +124,7 @@ class Plan(_Part):
     level: Annotated[StrictInt, Field(ge=0, le=1_000_000)]
     monthly_fee: Amount
     trial_days: Days = 0
-    features: tuple[Key, ...] = ()
+    features: Annotated[tuple[Key, ...], Field(max_length=500)] = ()
     default: StrictBool = False
     active: StrictBool = True
     quotas: dict[Key, PlanQuota]
@@ -176,35 +179,42 @@ class Catalog(_Part):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if broken := list(self._broken_rules()):
+            broken[0].others = broken[1:]
+            raise broken[0]
+        return self
+
+    def _broken_rules(self) -> Iterator[CatalogRuleError]:
         if not 0 < self.warn_at <= 1:
-            raise CatalogRuleError(("warnAt",), "must be above 0 and at most 1, as in 0.8")
+            yield CatalogRuleError(("warnAt",), "must be above 0 and at most 1, as in 0.8")
         for key in self.features.keys() & self.meters.keys():
-            raise CatalogRuleError(("features", key), "a meter has this name too")
+            yield CatalogRuleError(("features", key), "a meter has this name too")
         if self.signup_trial is not None:
             trial = self.plans.get(self.signup_trial)
             if trial is None or not trial.trial_days:
-                raise CatalogRuleError(("signupTrial",), "must name a plan that has trialDays")
+                yield CatalogRuleError(("signupTrial",), "must name a plan that has trialDays")
         levels: dict[int, str] = {}
         for code, plan in self.plans.items():
             if (other := levels.setdefault(plan.level, code)) != code:
-                raise CatalogRuleError(("plans", code, "level"), f"{other} has level {plan.level} too")
-            self._check_plan(code, plan)
-        return self
+                yield CatalogRuleError(("plans", code, "level"), f"{other} has level {plan.level} too")
+            yield from self._broken_plan_rules(code, plan)
 
-    def _check_plan(self, code: str, plan: Plan) -> None:
+    def _broken_plan_rules(self, code: str, plan: Plan) -> Iterator[CatalogRuleError]:
         at = ("plans", code)
         if plan.default and self.default_plan != code:
-            raise CatalogRuleError((*at, "default"), f"{self.default_plan} is the default already")
+            yield CatalogRuleError((*at, "default"), f"{self.default_plan} is the default already")
         if plan.default and not plan.active:
-            raise CatalogRuleError((*at, "active"), "the default plan cannot be off sale")
+            yield CatalogRuleError((*at, "active"), "the default plan cannot be off sale")
         if round_money(plan.monthly_fee, self.currency) != plan.monthly_fee:
             places = minor_digits(self.currency)
-            raise CatalogRuleError((*at, "monthlyFee"), f"{self.currency} has {places} decimal places")
+            yield CatalogRuleError((*at, "monthlyFee"), f"{self.currency} has {places} decimal places")
         for index, feature in enumerate(plan.features):
             if feature not in self.features:
-                raise CatalogRuleError((*at, "features", index), f"{feature} is not listed under features")
+                yield CatalogRuleError((*at, "features", index), f"{feature} is not listed under features")
+            elif feature in plan.features[:index]:
+                yield CatalogRuleError((*at, "features", index), f"{feature} is listed twice")
         for name, quota in plan.quotas.items():
             if name not in self.meters:
-                raise CatalogRuleError((*at, "quotas", name), f"{name} is not listed under meters")
-            if self.meters[name].kind == "gauge" and quota.per == "day":
-                raise CatalogRuleError((*at, "quotas", name, "per"), "a gauge never resets; remove per")
+                yield CatalogRuleError((*at, "quotas", name), f"{name} is not listed under meters")
+            elif self.meters[name].kind == "gauge" and quota.per == "day":
+                yield CatalogRuleError((*at, "quotas", name, "per"), "a gauge never resets; remove per")
