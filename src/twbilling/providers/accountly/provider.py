@@ -1,0 +1,196 @@
+"""Accountly behind the provider protocol."""
+
+import logging
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.text import excerpt
+from twbilling.providers.accountly.client import AccountlyBillingClient, NoApplicationError, RefusalError
+from twbilling.providers.accountly.directory import Directory
+from twbilling.providers.accountly.quotas import envelope_limit_holds, plan_limits, read_envelope
+from twbilling.providers.accountly.reconciler import CatalogReconciler
+from twbilling.providers.accountly.replies import UsageReceipt, read_status
+from twbilling.providers.accountly.transport import deadline
+from twbilling.providers.accountly.webhooks import read_webhook
+from twbilling.providers.protocol import (
+    Capabilities,
+    Created,
+    Customer,
+    Notice,
+    ProviderPlan,
+    ProviderRefusedError,
+    ProviderUnavailableError,
+    Reading,
+    Reconciliation,
+    UsageBatch,
+    UsageEvent,
+    Webhook,
+)
+from twbilling.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# Accountly's errors carry no code, so only their wording tells a repeat from a refusal.
+_SUBSCRIBED = "already has an active subscription"
+_CANCELED = "already (been )?cancell?ed"
+
+
+class AccountlyProvider:
+    """Accountly knows no dates: every change is immediate, so `at` is not sent."""
+
+    name = "accountly"
+
+    def __init__(self, settings: Settings) -> None:
+        self.capabilities = Capabilities(
+            follows_anchor=False,
+            restarts_allowance=True,
+            escalates_dunning=settings.accountly_escalate_dunning,
+            # It waits up to 10 s for the answer to its webhook before it commits.
+            settle_seconds=12,
+            usage_batch_size=1,
+        )
+        self._settings = settings
+        self._client = AccountlyBillingClient(settings)
+        self._directory = Directory(self._client, settings.accountly_application_id)
+        self._declared: set[tuple[str, str]] = set()  # application id, meter
+
+    async def reconcile(self, catalog: Catalog, *, dry_run: bool) -> Reconciliation:
+        """A large catalog takes many requests, so here the deadline is for each and not for all."""
+        reconciler = CatalogReconciler(self._client, catalog, dry_run=dry_run)
+        try:
+            return await reconciler.run(self._settings.accountly_application_id)
+        finally:
+            self._directory.forget()
+
+    async def read_plans(self, catalog: Catalog) -> Mapping[str, ProviderPlan]:
+        async with self._application(catalog) as app:
+            plans = await self._directory.read_plans(app)
+        return {
+            code: ProviderPlan(live.monthly_fee, plan_limits(catalog, code, live))
+            for code, live in plans.items()
+            if code in catalog.plans
+        }
+
+    async def ensure_customer(self, catalog: Catalog, customer: Customer) -> Created:
+        async with self._application(catalog) as app:
+            subscriber = await self._client.ensure_subscriber(
+                app, customer.organization_id, customer.name, customer.email
+            )
+        if subscriber.killbill_account_id is None:
+            raise ProviderRefusedError(
+                "Accountly has not linked the subscriber to a Kill Bill account; Kill Bill may be down"
+            )
+        return Created(subscriber.subscriber_id, {"killbillAccountId": subscriber.killbill_account_id})
+
+    async def subscribe(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> Created:
+        subscriber_id = _subscriber_id(customer)
+        try:
+            async with self._plan(catalog, plan_code) as (app, plan_id):
+                return Created(await self._client.subscribe(app, subscriber_id, plan_id))
+        except RefusalError as refusal:
+            if refusal.says(_SUBSCRIBED):
+                return Created(None)
+            raise
+
+    async def change_plan(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> None:
+        subscriber_id, subscription_id = _subscriber_id(customer), _subscription_id(customer)
+        async with self._plan(catalog, plan_code) as (app, plan_id):
+            await self._client.change_plan(app, subscriber_id, subscription_id, plan_id)
+
+    async def cancel(self, catalog: Catalog, customer: Customer, at: datetime) -> None:
+        subscriber_id, subscription_id = _subscriber_id(customer), _subscription_id(customer)
+        try:
+            async with self._application(catalog) as app:
+                await self._client.cancel(app, subscriber_id, subscription_id)
+        except RefusalError as refusal:
+            if refusal.status not in (404, 410) and not refusal.says(_CANCELED):
+                raise
+
+    async def read(self, catalog: Catalog, customer: Customer) -> Reading:
+        subscriber_id = _subscriber_id(customer)
+        async with self._application(catalog) as app:
+            entitlement = await self._client.entitlement(app, subscriber_id)
+            limits = read_envelope(catalog, entitlement.quota_envelope_json, "limit")
+            plans = await self._directory.plans(app) if limits else {}
+        return Reading(
+            status=read_status(entitlement.status),
+            status_text=excerpt(entitlement.status or "", 255),
+            limits={meter: n for meter, n in limits.items() if envelope_limit_holds(catalog, meter, plans)},
+            used=read_envelope(catalog, entitlement.quota_envelope_json, "used"),
+        )
+
+    async def send_usage(self, catalog: Catalog, customer: Customer, batch: UsageBatch) -> None:
+        subscriber_id = _subscriber_id(customer)
+        async with self._application(catalog) as app:
+            for event in batch.events:
+                receipt = await self._record(app, subscriber_id, event)
+                if receipt.replayed and receipt.quantity not in (None, event.quantity):
+                    key = excerpt(event.idempotency_key)
+                    log.warning("Accountly holds %s for %s, not %s", receipt.quantity, key, event.quantity)
+
+    def parse_webhook(self, webhook: Webhook) -> Notice:
+        return read_webhook(webhook, self._settings.accountly_webhook_secret)
+
+    async def aclose(self) -> None:
+        await self._client.aclose()
+
+    async def _record(self, app: str, subscriber_id: str, event: UsageEvent) -> UsageReceipt:
+        """Usage can run ahead of reconciling, and the wording for an undeclared variable is unknown.
+
+        So a meter's first refusal is not believed until its variable is known to be there.
+        """
+        variable = app, event.event_type
+        if variable not in self._declared:
+            with suppress(RefusalError):
+                return await self._client.record_usage(app, subscriber_id, event)
+            with suppress(RefusalError):
+                await self._client.declare_variable(app, event.event_type, event.unit, None)
+                self._declared.add(variable)
+        return await self._client.record_usage(app, subscriber_id, event)
+
+    @asynccontextmanager
+    async def _application(self, catalog: Catalog) -> AsyncIterator[str]:
+        """The application's id, for a block that runs under one deadline."""
+        async with deadline(self._settings.provider_timeout_seconds):
+            app = await self._directory.application_id(catalog.application)
+            try:
+                yield app
+            except NoApplicationError:
+                self._directory.forget()
+                raise
+            except RefusalError as refusal:
+                if refusal.status == 404:
+                    # It may be the application that is unknown. If so, this raises NoApplicationError.
+                    await self._directory.read_plans(app)
+                raise
+
+    @asynccontextmanager
+    async def _plan(self, catalog: Catalog, code: str) -> AsyncIterator[tuple[str, str]]:
+        """The ids of the application and the plan, likewise."""
+        async with self._application(catalog) as app:
+            plan_id = await self._directory.plan_id(app, code)
+            try:
+                yield app, plan_id
+            except RefusalError as refusal:
+                if not refusal.says(_SUBSCRIBED):
+                    await self._directory.read_plans(app)
+                    if await self._directory.plan_id(app, code) != plan_id:
+                        raise ProviderUnavailableError(f"Plan {code} has a new id at Accountly") from None
+                raise
+
+
+def _subscriber_id(customer: Customer) -> str:
+    if not customer.customer_id:
+        raise ProviderUnavailableError(f"Organization {customer.organization_id} is not at Accountly yet")
+    return customer.customer_id
+
+
+def _subscription_id(customer: Customer) -> str:
+    if not customer.subscription_id:
+        raise ProviderRefusedError(
+            f"The id of organization {customer.organization_id}'s subscription is not known; "
+            "look it up in Accountly and link it"
+        )
+    return customer.subscription_id
