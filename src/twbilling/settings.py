@@ -2,16 +2,24 @@
 
 import base64
 import binascii
+import io
+import json
+import logging
 import os
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Literal, Self, get_args
 from urllib.parse import urlsplit
 
+from dotenv.parser import parse_stream
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError, model_validator
-from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, SettingsError
 
 from twbilling.core.errors import StartupError
+from twbilling.core.text import excerpt
+
+log = logging.getLogger(__name__)
 
 PREFIX = "TWBILLING_"
 
@@ -63,6 +71,17 @@ def _database_url(value: SecretStr) -> SecretStr:
     return value
 
 
+def _path(value: Path) -> Path:
+    """No shell expands the ~ in a .env file."""
+    try:
+        os.fsencode(value)
+        return value.expanduser()
+    except UnicodeError:
+        raise ValueError("has a character that this locale cannot put in a path; set LANG=C.UTF-8") from None
+    except RuntimeError:
+        raise ValueError("starts with a ~ that names no home folder") from None
+
+
 def events_key(secret: SecretStr) -> bytes:
     """The signing key inside a Standard Webhooks secret."""
     text = secret.get_secret_value().removeprefix("whsec_")
@@ -81,6 +100,7 @@ def _events_secret(value: SecretStr) -> SecretStr:
 
 
 Url = Annotated[str, AfterValidator(_http_url)]
+Location = Annotated[Path, AfterValidator(_path)]
 Seconds = Annotated[float, Field(gt=0, le=30 * 86400)]
 Keys = Annotated[tuple[Annotated[SecretStr, AfterValidator(_key)], ...], NoDecode, BeforeValidator(_split)]
 Origins = Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], NoDecode, BeforeValidator(_split)]
@@ -93,8 +113,8 @@ class Settings(BaseSettings):
 
     database_url: Annotated[SecretStr, AfterValidator(_database_url)] | None = None
     database_pool_size: Annotated[int, Field(ge=2, le=200)] = 8
-    data_dir: Path = Path(".twbilling")
-    catalog: Path | None = None
+    data_dir: Location = Path(".twbilling")
+    catalog: Location | None = None
     service_key: Keys = ()
     admin_key: Keys = ()
     provider: Literal["local", "accountly", "killbill"] = "local"
@@ -127,6 +147,8 @@ class Settings(BaseSettings):
     killbill_api_key: str | None = None
     killbill_api_secret: SecretStr | None = None
     killbill_webhook_secret: SecretStr | None = None
+    killbill_quiet_seconds: Annotated[float, Field(ge=0, le=3600)] = 45
+    killbill_late_usage_periods: Annotated[int, Field(ge=0, le=120)] = 2
 
     oidc_issuer: Url | None = None
     oidc_audience: str | None = None
@@ -167,20 +189,50 @@ def load_settings() -> Settings:
     if os.environ.get(f"{PREFIX}SECRETS_DIR") and not secrets.is_dir():
         raise StartupError(f"{PREFIX}SECRETS_DIR: {secrets} is not a folder")
     try:
+        encoding, names = _inspect_env_file(Path(".env"))
+        _warn_of_misspellings([*os.environ, *names])
         return Settings(
             _env_file=".env",
-            _env_file_encoding=_env_file_encoding(Path(".env")),
-            _secrets_dir=secrets if os.access(secrets, os.R_OK | os.X_OK) else None,
+            _env_file_encoding=encoding,
+            _secrets_dir=secrets if os.access(secrets, os.R_OK | os.X_OK) and secrets.is_dir() else None,
         )
     except ValidationError as errors:
         error = errors.errors()[0]
         message = error["msg"].removeprefix("Value error, ")
         raise StartupError(f"{_variable(error['loc'][0])}: {message}" if error["loc"] else message) from None
-    except UnicodeError:
-        raise StartupError(".env: cannot be read as text; save it as UTF-8") from None
+    except (OSError, UnicodeError, SettingsError) as error:
+        # The library wraps whatever goes wrong with a secret's file.
+        cause = error.__cause__ or error
+        if isinstance(cause, OSError):
+            raise StartupError(f"{cause.filename}: cannot be read: {cause.strerror}") from None
+        raise StartupError(f"{secrets}: a {PREFIX}* file is not text; save it as UTF-8") from None
 
 
-def _env_file_encoding(path: Path) -> str:
-    """PowerShell's `>` writes UTF-16, and Notepad may add a byte-order mark."""
-    start = path.read_bytes()[:2] if path.is_file() else b""
-    return "utf-16" if start in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+def _inspect_env_file(path: Path) -> tuple[str, list[str]]:
+    """The file's encoding and the names it sets. PowerShell's `>` writes UTF-16; Notepad may add a mark."""
+    raw = path.read_bytes() if path.is_file() else b""
+    encoding = json.detect_encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise StartupError(f"{path}:{line}: is not valid text; save the file as UTF-8") from None
+    names = []
+    for binding in parse_stream(io.StringIO(text, newline=None)):
+        ours = re.match(rf"(\s*)(?:export\s+)?({PREFIX}\w+)", binding.original.string)
+        # The library skips such a line, and without its database URL the sidecar would start an empty one.
+        if ours and (binding.key != ours[2] or binding.value is None):
+            line = binding.original.line + ours[1].count("\n")
+            raise StartupError(f"{path}:{line}: {ours[2]}: write NAME=value, and close any quotes")
+        names.append(binding.key or "")
+    return encoding, names
+
+
+def _warn_of_misspellings(names: list[str]) -> None:
+    """Not an error, since others use the prefix too: Kubernetes sets TWBILLING_PORT for a Service."""
+    known = [*Settings.model_fields, "secrets_dir"]
+    for name in names:
+        field = name.removeprefix(PREFIX).lower()
+        if name.startswith(PREFIX) and field not in known:
+            for near in get_close_matches(field, known, n=1, cutoff=0.85):
+                log.warning("%s is not a setting; did you mean %s?", excerpt(name, 80), _variable(near))

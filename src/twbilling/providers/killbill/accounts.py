@@ -1,0 +1,81 @@
+"""An organization's Kill Bill account."""
+
+import re
+from datetime import timedelta
+from urllib.parse import quote
+
+from twbilling.core.periods import midnight
+from twbilling.providers.killbill import wire
+from twbilling.providers.killbill.client import KillBillClient
+from twbilling.providers.protocol import Customer, ProviderRefusedError
+
+# Periods end at midnight, but Kill Bill invoices at the account's reference time. The gap lets the last
+# usage and a scheduled downgrade arrive before the customer's card is charged.
+INVOICE_DELAY = timedelta(hours=1)
+MAX_NAME_LENGTH = 100
+MAX_EMAIL_LENGTH = 128
+
+# Kill Bill's MySQL tables hold characters of up to three bytes.
+_BEYOND_MYSQL = re.compile("[\U00010000-\U0010ffff]")
+
+
+def account_key(customer: Customer) -> str:
+    return f"twbilling:org:{customer.organization_id}"
+
+
+async def find_account(
+    client: KillBillClient, customer: Customer, *, with_balance: bool = False
+) -> wire.Account | None:
+    params = {"accountWithBalance": "true"} if with_balance else {}
+    if customer.customer_id:
+        return await client.find(wire.Account, f"/accounts/{quote(customer.customer_id, safe='')}", params)
+    return await client.find(wire.Account, "/accounts", {"externalKey": account_key(customer), **params})
+
+
+async def require_account(client: KillBillClient, customer: Customer) -> wire.Account:
+    account = await find_account(client, customer)
+    if account is None:
+        raise ProviderRefusedError(f"Kill Bill has no account for organization {customer.organization_id}")
+    return account
+
+
+async def ensure_account(client: KillBillClient, customer: Customer) -> wire.Account:
+    contact = _contact(customer)
+    account = await find_account(client, customer)
+    if account is None and not customer.customer_id:
+        body = {
+            "externalKey": account_key(customer),
+            "currency": customer.currency,
+            "timeZone": "UTC",
+            "referenceTime": wire.instant(midnight(customer.anchor) + INVOICE_DELAY),
+            **contact,
+        }
+        reply = await client.call("POST", "/accounts", json=body)
+        # A conflict means that an earlier, unanswered try has just got through.
+        if reply.status != 409:
+            reply.require_ok()
+    account = account or await require_account(client, customer)
+
+    if account.currency != customer.currency:
+        raise ProviderRefusedError(
+            f"Kill Bill account {account.account_id} is in {account.currency}, not {customer.currency}, "
+            "and an account's currency cannot change",
+            final=True,
+        )
+    if any(getattr(account, field) != value for field, value in contact.items()):
+        (await client.call("PUT", f"/accounts/{account.account_id}", json=contact)).require_ok()
+    return account
+
+
+def _contact(customer: Customer) -> dict[str, str]:
+    """What fits Kill Bill's columns. Anything more is a 500, which would hold up billing for ever."""
+    contact = {}
+    if customer.name:
+        contact["name"] = _BEYOND_MYSQL.sub("\ufffd", customer.name)[:MAX_NAME_LENGTH]
+    if (
+        customer.email
+        and len(customer.email) <= MAX_EMAIL_LENGTH
+        and not _BEYOND_MYSQL.search(customer.email)
+    ):
+        contact["email"] = customer.email
+    return contact

@@ -1,0 +1,182 @@
+"""Kill Bill as the billing provider."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from decimal import Decimal
+from hashlib import sha256
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.amounts import ZERO, round_money
+from twbilling.core.errors import InvalidError
+from twbilling.core.text import excerpt
+from twbilling.providers.accountly.provider import AccountlyProvider
+from twbilling.providers.killbill import accounts, invoices, subscriptions, usage, wire
+from twbilling.providers.killbill.catalog_xml import ITEM_BOUND
+from twbilling.providers.killbill.client import KillBillClient
+from twbilling.providers.killbill.names import Names, names_of
+from twbilling.providers.killbill.notifications import parse_notification
+from twbilling.providers.killbill.upload import upload
+from twbilling.providers.protocol import (
+    Capabilities,
+    Created,
+    Customer,
+    Drift,
+    Invoice,
+    Notice,
+    ProviderPlan,
+    ProviderRefusedError,
+    ProviderStatus,
+    ProviderUnavailableError,
+    Reading,
+    Reconciliation,
+    UsageBatch,
+    Webhook,
+)
+from twbilling.settings import Settings
+
+_TAG_PROBLEMS = {
+    "__PARK__": "Kill Bill has parked the account and invoices it no more; its log says why",
+    "AUTO_INVOICING_OFF": "The Kill Bill account is tagged AUTO_INVOICING_OFF, so nothing is invoiced",
+}
+
+
+class KillBillProvider:
+    name = "killbill"
+
+    def __init__(self, settings: Settings) -> None:
+        self.capabilities = Capabilities(whole_days=True, restarts_allowance=True, usage_batch_size=500)
+        self._settings = settings
+        self._client = KillBillClient(settings)
+
+    async def reconcile(self, catalog: Catalog, *, dry_run: bool) -> Reconciliation:
+        """Uploads nothing, and returns the drift, while Accountly shows other prices than the catalog."""
+        if drift := await self._accountly_price_drift(catalog):
+            return Reconciliation(drift=drift)
+        return Reconciliation(changes=await upload(self._client, catalog, dry_run=dry_run))
+
+    async def read_plans(self, catalog: Catalog) -> Mapping[str, ProviderPlan]:
+        """Kill Bill's prices are generated from the catalog, so it holds none that could take precedence."""
+        return {}
+
+    async def ensure_customer(self, catalog: Catalog, customer: Customer) -> Created:
+        account_id = str((await accounts.ensure_account(self._client, customer)).account_id)
+        return Created(account_id, {"killbillAccountId": account_id})
+
+    async def subscribe(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> Created:
+        created = await subscriptions.subscribe(self._client, customer, _plan_name(catalog, plan_code), at)
+        ids = {
+            "killbillSubscriptionId": str(created.subscription_id),
+            "killbillBundleId": str(created.bundle_id),
+        }
+        return Created(str(created.subscription_id), ids)
+
+    async def change_plan(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> None:
+        await subscriptions.change_plan(self._client, customer, _plan_name(catalog, plan_code), at)
+
+    async def cancel(self, catalog: Catalog, customer: Customer, at: datetime) -> None:
+        await subscriptions.cancel(self._client, customer, at)
+
+    async def read(self, catalog: Catalog, customer: Customer) -> Reading:
+        account = await accounts.find_account(self._client, customer)
+        if account is None:
+            return Reading(
+                problem=customer.customer_id and f"Kill Bill has no account {customer.customer_id}"
+            )
+        subscription = await subscriptions.find_subscription(self._client, customer, customer.generation)
+        overdue = await invoices.overdue_invoices(self._client, account.account_id)
+        tags = await self._client.get(list[wire.Tag], f"/accounts/{account.account_id}/tags")
+        tag_names = {tag.tag_definition_name for tag in tags}
+        problems = [problem for tag, problem in _TAG_PROBLEMS.items() if tag in tag_names]
+        if subscription is None:
+            return Reading(unpaid_invoices=overdue, problem="; ".join(problems) or None)
+
+        # The last run, not `planName`: a clock a moment behind ours still shows the plan before a change.
+        plan_name = subscription.runs[-1].plan
+        plan_code = _names(catalog).plan_code(plan_name)
+        status: ProviderStatus = "canceled" if subscription.ended else "past_due" if overdue else "active"
+        if not subscription.ended:
+            if plan_code is None:
+                problems.append(f"The subscription is on {excerpt(plan_name, 255)}, which the catalog lacks")
+            if subscription.bill_cycle_day_local != customer.anchor.astimezone(UTC).day:
+                day = subscription.bill_cycle_day_local
+                problems.append(f"Kill Bill renews on day {day}, which is not when the quotas reset")
+        return Reading(
+            status=status,
+            status_text=excerpt(subscription.state, 50),
+            plan_code=plan_code,
+            unpaid_invoices=overdue,
+            problem="; ".join(problems) or None,
+        )
+
+    async def send_usage(self, catalog: Catalog, customer: Customer, batch: UsageBatch) -> None:
+        if batch.events:
+            subscription = await subscriptions.require_subscription(self._client, customer, batch.generation)
+            late_periods = self._settings.killbill_late_usage_periods
+            await usage.send_usage(self._client, _names(catalog), subscription, batch, late_periods)
+
+    def parse_webhook(self, webhook: Webhook) -> Notice:
+        return parse_notification(webhook, self._settings.killbill_webhook_secret)
+
+    async def invoices(self, catalog: Catalog, customer: Customer) -> list[Invoice]:
+        account = await accounts.find_account(self._client, customer)
+        if account is None:
+            return []
+        held = await invoices.read_invoices(self._client, account.account_id)
+        return invoices.convert(catalog, held, await self._client.now())
+
+    async def balance(self, customer: Customer) -> Decimal:
+        account = await accounts.find_account(self._client, customer, with_balance=True)
+        return (account and account.account_balance) or ZERO
+
+    async def add_credit(self, customer: Customer, amount: Decimal, credit_id: str) -> None:
+        if not 0 < amount < ITEM_BOUND or round_money(amount, customer.currency) != amount:
+            raise ProviderRefusedError(
+                f"A credit must be above 0, below 1,000,000 and in whole coins of {customer.currency}",
+                final=True,
+            )
+        account_id = (await accounts.require_account(self._client, customer)).account_id
+        # Credits have no idempotency key, so each is marked and looked for.
+        mark = f"twbilling-credit-{sha256(credit_id.encode()).hexdigest()[:32]}"
+        with self._client.alone(f"{account_id}:{mark}"):
+            held = await invoices.read_invoices(self._client, account_id)
+            if any(item.item_details == mark for invoice in held for item in invoice.items or ()):
+                return
+            credit = {
+                "accountId": account_id,
+                "amount": amount,
+                "currency": customer.currency,
+                "description": "Credit",
+                "itemDetails": mark,
+            }
+            (await self._client.call("POST", "/credits", {"autoCommit": "true"}, json=[credit])).require_ok()
+
+    async def aclose(self) -> None:
+        await self._client.aclose()
+
+    async def _accountly_price_drift(self, catalog: Catalog) -> tuple[Drift, ...]:
+        if not self._settings.accountly_client_id:
+            return ()
+        accountly = AccountlyProvider(self._settings)
+        try:
+            drift = (await accountly.reconcile(catalog, dry_run=True)).drift
+        except (ProviderRefusedError, ProviderUnavailableError) as error:
+            raise ProviderUnavailableError(
+                f"Nothing goes to Kill Bill until Accountly's prices can be compared: {error}"
+            ) from None
+        finally:
+            await accountly.aclose()
+        return tuple(each for each in drift if each.affects_price)
+
+
+def _names(catalog: Catalog) -> Names:
+    try:
+        return names_of(catalog)
+    except InvalidError as error:
+        # A fault of set-up: the work must wait for a mended catalog, not fail.
+        raise ProviderUnavailableError(error.detail) from None
+
+
+def _plan_name(catalog: Catalog, plan_code: str) -> str:
+    if plan_code not in catalog.plans:
+        raise ProviderRefusedError(f"The catalog has no plan {plan_code}")
+    return _names(catalog).plans[plan_code]

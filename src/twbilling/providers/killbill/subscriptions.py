@@ -1,0 +1,127 @@
+"""Starting, changing and ending subscriptions. None of these is safe to repeat, so each looks first."""
+
+from datetime import UTC, datetime
+from urllib.parse import quote
+
+from twbilling.providers.killbill import wire
+from twbilling.providers.killbill.accounts import account_key, require_account
+from twbilling.providers.killbill.client import KillBillClient, Reply
+from twbilling.providers.killbill.versions import effective_date, plans_of, read_versions
+from twbilling.providers.killbill.wire import Code, instant, whole_second
+from twbilling.providers.protocol import Customer, ProviderRefusedError, ProviderUnavailableError
+
+_UNKNOWN_PLAN = (Code.PLAN_NOT_FOUND, Code.NO_SUCH_PLAN, Code.NO_CATALOG)
+
+
+def subscription_key(customer: Customer, generation: int) -> str:
+    """Kill Bill never frees a key, even after a cancellation."""
+    return f"{account_key(customer)}:{generation}"
+
+
+async def find_subscription(
+    client: KillBillClient, customer: Customer, generation: int
+) -> wire.Subscription | None:
+    key = subscription_key(customer, generation)
+    found = await client.find(wire.Subscription, "/subscriptions", {"externalKey": key})
+    if found is None and generation == customer.generation and customer.subscription_id:
+        # One that was made elsewhere and linked to the organization has a key of its own.
+        linked = await client.find(
+            wire.Subscription, f"/subscriptions/{quote(customer.subscription_id, safe='')}"
+        )
+        if linked and not (linked.external_key or "").startswith(f"{account_key(customer)}:"):
+            return linked
+    return found
+
+
+async def require_subscription(
+    client: KillBillClient, customer: Customer, generation: int
+) -> wire.Subscription:
+    subscription = await find_subscription(client, customer, generation)
+    if subscription is None:
+        raise ProviderRefusedError(f"Kill Bill has no subscription {subscription_key(customer, generation)}")
+    return subscription
+
+
+async def subscribe(client: KillBillClient, customer: Customer, plan: str, at: datetime) -> wire.Subscription:
+    key = subscription_key(customer, customer.generation)
+    if found := await client.find(wire.Subscription, "/subscriptions", {"externalKey": key}):
+        return found
+    account = await require_account(client, customer)
+
+    async def create(start: datetime) -> Reply:
+        body = {
+            "accountId": account.account_id,
+            "planName": plan,
+            "externalKey": key,
+            "bundleExternalKey": key,
+            **_cycle_day(customer, start),
+        }
+        dates = {"entitlementDate": instant(start), "billingDate": instant(start)}
+        return await client.call("POST", "/subscriptions", dates, json=body)
+
+    reply = await create(whole_second(at))
+    if reply.code in _UNKNOWN_PLAN:
+        reply = await create(await _on_sale_from(client, plan, at))
+    # Even after an error: the key is unique, so an earlier try that got through late is one cause.
+    if found := await client.find(wire.Subscription, "/subscriptions", {"externalKey": key}):
+        return found
+    reply.require_ok()
+    raise ProviderUnavailableError(f"Kill Bill created subscription {key} but does not show it yet")
+
+
+async def change_plan(client: KillBillClient, customer: Customer, plan: str, at: datetime) -> None:
+    subscription = await require_subscription(client, customer, customer.generation)
+    if subscription.runs[-1].plan == plan and not subscription.ended:
+        return
+
+    async def change(start: datetime) -> Reply:
+        # A change at the very start replaces the creation, so it must name the cycle day again.
+        cycle_day = _cycle_day(customer, start) if start == subscription.billing_start_date else {}
+        return await client.call(
+            "PUT",
+            f"/subscriptions/{subscription.subscription_id}",
+            {"requestedDate": instant(start)},
+            json={"planName": plan, **cycle_day},
+        )
+
+    start = _not_before_last_change(subscription, at)
+    reply = await change(start)
+    if reply.code in _UNKNOWN_PLAN:
+        reply = await change(await _on_sale_from(client, plan, start))
+    if reply.code in (Code.CHANGE_OF_ENDED, Code.CHANGE_OF_ENDING):
+        raise ProviderRefusedError(
+            f"Subscription {subscription.subscription_id} is cancelled in Kill Bill; its plan is fixed",
+            final=True,
+        )
+    reply.require_ok()
+
+
+async def cancel(client: KillBillClient, customer: Customer, at: datetime) -> None:
+    subscription = await find_subscription(client, customer, customer.generation)
+    if subscription is None or subscription.ended:
+        return
+    end = _not_before_last_change(subscription, at)
+    if subscription.cancelled_date is not None and subscription.cancelled_date <= end:
+        return
+    params = {"requestedDate": instant(end), "useRequestedDateForBilling": "true"}
+    reply = await client.call("DELETE", f"/subscriptions/{subscription.subscription_id}", params)
+    if reply.code != Code.ALREADY_CANCELLED:
+        reply.require_ok()
+
+
+def _cycle_day(customer: Customer, start: datetime) -> dict[str, int]:
+    """Left alone, Kill Bill renews on the day of the month that the subscription started."""
+    day = customer.anchor.astimezone(UTC).day
+    return {} if day == start.astimezone(UTC).day else {"billCycleDayLocal": day}
+
+
+def _not_before_last_change(subscription: wire.Subscription, at: datetime) -> datetime:
+    return max(whole_second(at), subscription.runs[-1].effective_date)
+
+
+async def _on_sale_from(client: KillBillClient, plan: str, at: datetime) -> datetime:
+    """A plan uploaded after a customer chose it can start no earlier than the version that has it."""
+    for version in await read_versions(client):
+        if plan in plans_of(version) and effective_date(version) > at:
+            return effective_date(version)
+    raise ProviderUnavailableError(f"Kill Bill's catalog has no plan {plan}; run twbilling killbill upload")

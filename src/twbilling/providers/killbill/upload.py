@@ -1,0 +1,90 @@
+"""Brings a tenant's catalog and overdue rules in step with the catalog."""
+
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.errors import InvalidError
+from twbilling.core.jsonio import dump_json, load_json
+from twbilling.core.text import excerpt
+from twbilling.providers.killbill import wire
+from twbilling.providers.killbill.catalog_xml import catalog_document
+from twbilling.providers.killbill.client import KillBillClient
+from twbilling.providers.killbill.markup import parse, render
+from twbilling.providers.killbill.overdue_xml import next_overdue_document, overdue_document
+from twbilling.providers.killbill.versions import FOR_EXISTING, Version, next_version, read_versions
+from twbilling.providers.protocol import ProviderRefusedError, ProviderUnavailableError
+
+ALIGN_PRICE_CHANGES = "org.killbill.subscription.align.effectiveDateForExistingSubscriptions"
+ITEM_MODE = "org.killbill.invoice.item.result.behavior.mode"
+
+_TENANT_CONFIG = "/tenants/uploadPerTenantConfig"
+
+
+async def upload(client: KillBillClient, catalog: Catalog, *, dry_run: bool) -> tuple[str, ...]:
+    """Returns the changes. The new version is checked before anything is written."""
+    try:
+        wanted = catalog_document(catalog)
+    except InvalidError as error:
+        raise ProviderRefusedError(error.detail, final=True) from None
+    versions = await read_versions(client)
+    version = next_version(wanted, versions[-1] if versions else None, await client.now())
+
+    changes: list[str] = []
+    if version is not None:
+        await _validate(client, version.document)
+        if config := await _tenant_config_for(client, version, versions):
+            changes.append(f"Kill Bill: set {ALIGN_PRICE_CHANGES} for the tenant")
+            if not dry_run:
+                await _post(client, _TENANT_CONFIG, dump_json(config), "text/plain")
+        changes += version.changes
+        if not dry_run:
+            await _post(client, "/catalog/xml", render(version.document))
+
+    reply = await client.call("GET", "/overdue/xml", media_type="text/xml")
+    overdue = next_overdue_document(
+        overdue_document(catalog), parse(reply.require_ok().body, "overdueConfig")
+    )
+    if overdue is not None:
+        changes.append("Kill Bill: set the overdue states")
+        if not dry_run:
+            await _post(client, "/overdue/xml", render(overdue))
+    return tuple(changes)
+
+
+async def _post(client: KillBillClient, path: str, body: bytes, media_type: str = "text/xml") -> None:
+    (await client.call("POST", path, text=body, media_type=media_type)).require_ok()
+
+
+async def _validate(client: KillBillClient, document: Element) -> None:
+    """An upload's own refusal gives no reason, and this call answers 200 either way."""
+    reply = await client.call("POST", "/catalog/xml/validate", text=render(document), media_type="text/xml")
+    if faults := reply.read(wire.Validation).catalog_validation_errors:
+        reasons = excerpt("; ".join(fault.error_description for fault in faults))
+        raise ProviderRefusedError(f"Kill Bill finds the catalog invalid: {reasons}", final=True)
+
+
+async def _tenant_config_for(
+    client: KillBillClient, version: Version, versions: list[Element]
+) -> dict[str, Any] | None:
+    """The tenant's settings as the version needs them, or None if they will do."""
+    values = (await client.get(wire.TenantValues, _TENANT_CONFIG)).values
+    try:
+        config = dict(load_json(values[-1])) if values else {}
+    except (ValueError, TypeError):
+        raise ProviderUnavailableError("Kill Bill's per-tenant configuration cannot be read") from None
+
+    if config.get(ITEM_MODE) == "DETAIL":
+        raise ProviderRefusedError(
+            f"The tenant sets {ITEM_MODE} to DETAIL, whose columns cannot hold exact usage; use AGGREGATE",
+            final=True,
+        )
+    if not version.reprices or str(config.get(ALIGN_PRICE_CHANGES)).lower() == "true":
+        return None
+    if any(earlier.find(f"plans/plan/{FOR_EXISTING}") is not None for earlier in versions):
+        raise ProviderRefusedError(
+            f"A price change needs {ALIGN_PRICE_CHANGES} set to true for the tenant. Set it by hand: "
+            "it also moves the tenant's earlier price changes, which Kill Bill would invoice anew",
+            final=True,
+        )
+    return {**config, ALIGN_PRICE_CHANGES: "true"}

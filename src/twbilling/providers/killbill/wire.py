@@ -1,0 +1,150 @@
+"""The parts of Kill Bill's JSON that the provider reads."""
+
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from enum import IntEnum
+from typing import Annotated, Self
+from uuid import UUID
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
+from pydantic.alias_generators import to_camel
+
+
+class Code(IntEnum):
+    """The `code` of an error body."""
+
+    CHANGE_OF_ENDED = 1021
+    CHANGE_OF_ENDING = 1022
+    ALREADY_CANCELLED = 1031
+    PLAN_NOT_FOUND = 2020
+    NO_SUCH_PLAN = 2021
+    NO_CATALOG = 2050
+    DUPLICATE_TRACKING_ID = 50000
+
+
+def instant(at: datetime) -> str:
+    return at.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def whole_second(at: datetime) -> datetime:
+    """Kill Bill drops the fraction from a subscription's dates, and MySQL rounds it in a usage record's."""
+    return at.astimezone(UTC).replace(microsecond=0)
+
+
+def start_of(day: date) -> datetime:
+    return datetime(day.year, day.month, day.day, tzinfo=UTC)
+
+
+class _Json(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, frozen=True)
+
+
+class Account(_Json):
+    account_id: UUID
+    currency: str | None = None
+    name: str | None = None
+    email: str | None = None
+    account_balance: Decimal | None = None
+
+
+class Tag(_Json):
+    tag_definition_name: str
+
+
+class Event(_Json):
+    event_type: str
+    effective_date: AwareDatetime
+    plan: str | None = None
+
+
+class Subscription(_Json):
+    subscription_id: UUID
+    account_id: UUID
+    bundle_id: UUID
+    external_key: str | None = None
+    state: str
+    plan_name: str
+    billing_start_date: AwareDatetime
+    cancelled_date: AwareDatetime | None = None
+    bill_cycle_day_local: Annotated[int, Field(ge=1, le=31)]
+    events: tuple[Event, ...]
+
+    @model_validator(mode="after")
+    def _has_started(self) -> Self:
+        if not self.runs:
+            raise ValueError("no event starts its billing")
+        return self
+
+    @property
+    def ended(self) -> bool:
+        return self.state in ("CANCELLED", "EXPIRED")
+
+    @property
+    def runs(self) -> list[Event]:
+        """The start of each run of one plan, oldest first, even those ahead of Kill Bill's clock."""
+        starts = [event for event in self.events if event.event_type in ("START_BILLING", "CHANGE")]
+        return sorted(starts, key=lambda event: event.effective_date)
+
+
+class Item(_Json):
+    invoice_item_id: UUID
+    linked_invoice_item_id: UUID | None = None
+    item_type: str
+    amount: Decimal
+    description: str | None = None
+    plan_name: str | None = None
+    start_date: date | None = None
+    end_date: date | None = None
+    item_details: str | None = None
+
+
+class Invoice(_Json):
+    invoice_id: UUID
+    invoice_number: int | None = None
+    invoice_date: date
+    status: str
+    currency: str
+    amount: Decimal
+    balance: Decimal
+    items: tuple[Item, ...] | None = None
+
+
+class TierDetail(_Json):
+    tier: int
+    tier_unit: str
+    tier_price: Decimal
+    tier_block_size: Decimal
+    quantity: Decimal
+
+
+class UsageDetails(_Json):
+    tier_details: tuple[TierDetail, ...]
+
+
+class RolledUpUnit(_Json):
+    amount: Decimal
+
+
+class RolledUpUsage(_Json):
+    rolled_up_units: tuple[RolledUpUnit, ...]
+
+
+class ValidationFault(_Json):
+    error_description: str
+
+
+class Validation(_Json):
+    catalog_validation_errors: tuple[ValidationFault, ...]
+
+
+class TenantValues(_Json):
+    values: tuple[str, ...]
+
+
+class Clock(_Json):
+    current_utc_time: AwareDatetime
+
+
+class Notification(_Json):
+    event_type: str
+    account_id: UUID | None = None
