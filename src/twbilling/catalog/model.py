@@ -62,6 +62,7 @@ Amount = Annotated[
     PlainSerializer(decimal_text),
     WithJsonSchema({"type": ["string", "number"]}),
 ]
+Quantity = Annotated[Amount, AfterValidator(lambda value: read_decimal(value))]
 Limit = Annotated[
     Decimal | None,
     PlainValidator(_read_limit),
@@ -90,7 +91,7 @@ class PlanQuota(_Part):
     scope: Scope = "pooled"
     overage_price: Amount | None = None
     unit_price: Amount | None = None
-    trial_limit: Amount | None = None
+    trial_limit: Quantity | None = None
 
     @model_validator(mode="after")
     def _one_price(self) -> Self:

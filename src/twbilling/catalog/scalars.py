@@ -32,4 +32,5 @@ def read_scalar(text: str, quoted: bool, kind: object, key: str | int) -> object
     if not quoted and key in _SELDOM_FRACTIONAL and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{2}0", text):
         small, large = decimal_text(Decimal(text)), text.replace(".", "")
         raise ValueError(f"{text} could mean {small} or {large}; write one of those")
-    return int(text) if kind is int and re.fullmatch(r"[+-]?[0-9]{1,40}", text) else text
+    whole = re.fullmatch(r"([+-]?[0-9]{1,40})(\.00?)?", text)
+    return int(whole[1]) if kind is int and whole else text

@@ -53,9 +53,12 @@ def read_tree(raw: bytes, findings: Findings) -> Node:
         raise findings.fatal(line, f"remove the control character U+{ord(control.group()):04X}")
     try:
         return _Builder(_yaml_events(text), findings).document()
+    except UnicodeDecodeError:
+        raise findings.fatal(None, "not valid YAML: a !tag has a bad % escape") from None
     except yaml.MarkedYAMLError as error:
-        if re.match(r'\s*\{\s*"', text):
-            raise findings.fatal(json_error.lineno, f"not valid JSON: {json_error.msg}") from None
+        if re.match(r'\s*\{\s*["/]', text):
+            cause = "JSON has no comments" if text[json_error.pos :].startswith("/") else json_error.msg
+            raise findings.fatal(json_error.lineno, f"not valid JSON: {cause}") from None
         raise findings.fatal(*_explain(error, text)) from None
 
 
@@ -74,8 +77,11 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
     lines = text.rstrip("\n").split("\n")
     line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
     message = f"not valid YAML: {error.problem}"
-    if re.match(" *[\t\xa0]", lines[line - 1]):
-        message += "; indent with plain spaces, not tabs or no-break spaces"
+    for number in range(max(line - 1, 1), line + 1):
+        if re.match(r" *[\t\xa0]| *[\w.-]+:\xa0", lines[number - 1]):
+            return number, "not valid YAML: use plain spaces here, not tabs or no-break spaces"
+    if lines[line - 1].startswith("```"):
+        message = "not valid YAML: remove the ``` lines around the catalog"
     elif error.context and error.context_mark:
         message += f" ({error.context} that starts on line {error.context_mark.line + 1})"
     elif "mapping values" in message:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from twbilling.core.errors import StartupError
@@ -19,7 +19,8 @@ def embedded_postgres(data_dir: Path) -> Iterator[str]:
     from twbilling.db.embedded_server import Server
 
     def leave() -> None:
-        with held(turn):
+        # A server whose folder was deleted stops by itself within a minute.
+        with suppress(FileNotFoundError), held(turn):
             membership.close()
             if not is_held(users):
                 server.stop()

@@ -28,7 +28,7 @@ def generated_keys(data_dir: Path) -> tuple[str, str]:
 
 def prepare_data_dir(data_dir: Path) -> Path:
     """Create the folder, keep it out of git, and return its real path."""
-    folder = Path(os.path.realpath(os.path.expanduser(data_dir)))  # noqa: PTH111 (pathlib's raise RuntimeError)
+    folder = Path(os.path.realpath(data_dir))
     # Under root, PostgreSQL runs as another user, who has to pass through. What is inside is private.
     as_root = sys.platform != "win32" and os.geteuid() == 0
     folder.mkdir(mode=0o711 if as_root else 0o700, parents=True, exist_ok=True)
