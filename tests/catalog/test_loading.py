@@ -62,6 +62,7 @@ def test_json_errors_name_their_line():
     twice = '{\n\t"meters": {},\n\t"plans": {},\n\t"meters": {}\n}'
     assert "tiers.yaml:4: meters: duplicate key; it is on line 2 too" in refusal(twice).detail
     assert refusal('{\n"meters": {}\n"plans": {}}').detail.startswith("tiers.yaml:3: not valid JSON")
+    assert refusal('// prices\n{\n"a": 1}').detail == "tiers.yaml:1: not valid JSON: JSON has no comments"
     assert refusal('{\n// prices\n"meters": {},\n"a": 1}').problems[0].line == 2
 
 

@@ -56,7 +56,7 @@ def read_tree(raw: bytes, findings: Findings) -> Node:
     except UnicodeDecodeError:
         raise findings.fatal(None, "not valid YAML: a !tag has a bad % escape") from None
     except yaml.MarkedYAMLError as error:
-        if re.match(r'\s*\{\s*["/]', text):
+        if re.match(r'\s*(\{\s*["/]|/[/*])', text):
             cause = "JSON has no comments" if text[json_error.pos :].startswith("/") else json_error.msg
             raise findings.fatal(json_error.lineno, f"not valid JSON: {cause}") from None
         raise findings.fatal(*_explain(error, text)) from None
