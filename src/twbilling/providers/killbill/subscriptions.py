@@ -6,8 +6,9 @@ from urllib.parse import quote
 from twbilling.providers.killbill import wire
 from twbilling.providers.killbill.accounts import account_key, require_account
 from twbilling.providers.killbill.client import KillBillClient, Reply
+from twbilling.providers.killbill.invoices import read_invoices
 from twbilling.providers.killbill.versions import effective_date, plans_of, read_versions
-from twbilling.providers.killbill.wire import Code, instant, whole_second
+from twbilling.providers.killbill.wire import Code, instant, start_of, whole_second
 from twbilling.providers.protocol import Customer, ProviderRefusedError, ProviderUnavailableError
 
 _UNKNOWN_PLAN = (Code.PLAN_NOT_FOUND, Code.NO_SUCH_PLAN, Code.NO_CATALOG)
@@ -84,7 +85,7 @@ async def change_plan(client: KillBillClient, customer: Customer, plan: str, at:
             json={"planName": plan, **cycle_day},
         )
 
-    start = _not_before_last_change(subscription, at)
+    start = await _not_within_charged_usage(client, subscription, _not_before_last_change(subscription, at))
     reply = await change(start)
     if reply.code in _UNKNOWN_PLAN:
         reply = await change(await _on_sale_from(client, plan, start))
@@ -117,6 +118,22 @@ def _cycle_day(customer: Customer, start: datetime) -> dict[str, int]:
 
 def _not_before_last_change(subscription: wire.Subscription, at: datetime) -> datetime:
     return max(whole_second(at), subscription.runs[-1].effective_date)
+
+
+async def _not_within_charged_usage(
+    client: KillBillClient, subscription: wire.Subscription, at: datetime
+) -> datetime:
+    """Kill Bill never takes back invoiced usage, so a change dated inside it would charge the units twice."""
+    if subscription.period_at(at).end > await client.now():
+        return at
+    charged_until = [
+        start_of(item.end_date)
+        for invoice in await read_invoices(client, subscription.account_id)
+        for item in invoice.items or ()
+        if item.item_type == "USAGE" and item.subscription_id == subscription.subscription_id
+        if item.amount and item.end_date
+    ]
+    return max([at, *charged_until])
 
 
 async def _on_sale_from(client: KillBillClient, plan: str, at: datetime) -> datetime:

@@ -7,7 +7,7 @@ from decimal import Decimal
 from hashlib import sha256
 
 from twbilling.core.amounts import WIDE, ZERO, plain
-from twbilling.core.periods import DAY, add_months, midnight, month_from
+from twbilling.core.periods import DAY, add_months, midnight
 from twbilling.providers.killbill import wire
 from twbilling.providers.killbill.client import KillBillClient
 from twbilling.providers.killbill.invoices import read_invoices
@@ -51,9 +51,8 @@ async def send_usage(
 
 def interval_start(subscription: wire.Subscription, at: datetime) -> datetime:
     """Where Kill Bill starts adding up the usage around `at`: the period's start or a later plan change."""
-    cycle = datetime(2000, 1, subscription.bill_cycle_day_local, tzinfo=UTC)
     changes = [run.effective_date for run in subscription.runs if run.effective_date <= at]
-    return max(subscription.billing_start_date, month_from(cycle, at).start, *changes)
+    return max(subscription.billing_start_date, subscription.period_at(at).start, *changes)
 
 
 def record_date(subscription: wire.Subscription, at: datetime) -> datetime:

@@ -54,7 +54,8 @@ def next_version(wanted: Element, latest: Element | None, now: datetime) -> Vers
         return Version(wanted, tuple(f"Kill Bill: add plan {name}" for name in plans_of(wanted)))
 
     document, held = deepcopy(wanted), plans_of(latest)
-    effective = whole_second(max(now, effective_date(latest) + timedelta(seconds=1)))
+    # The next second, or it would also claim a subscription that has just started and been invoiced.
+    effective = whole_second(max(now, effective_date(latest))) + timedelta(seconds=1)
     changes, reprices = [], False
     for name, plan in plans_of(document).items():
         if name not in held:

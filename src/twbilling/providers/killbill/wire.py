@@ -9,6 +9,8 @@ from uuid import UUID
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
+from twbilling.core.periods import Window, month_from
+
 
 class Code(IntEnum):
     """The `code` of an error body."""
@@ -85,10 +87,14 @@ class Subscription(_Json):
         starts = [event for event in self.events if event.event_type in ("START_BILLING", "CHANGE")]
         return sorted(starts, key=lambda event: event.effective_date)
 
+    def period_at(self, at: datetime) -> Window:
+        return month_from(datetime(2000, 1, self.bill_cycle_day_local, tzinfo=UTC), at)
+
 
 class Item(_Json):
     invoice_item_id: UUID
     linked_invoice_item_id: UUID | None = None
+    subscription_id: UUID | None = None
     item_type: str
     amount: Decimal
     description: str | None = None

@@ -1,0 +1,45 @@
+import pytest
+
+from tests.providers.killbill.support import CATALOG, START, Organization, settings_from
+from tests.standins.killbill.standin import KillBillStandIn
+from twbilling.providers.killbill.provider import KillBillProvider
+
+
+@pytest.fixture(scope="package")
+def killbill_server():
+    with KillBillStandIn() as server:
+        yield server
+
+
+@pytest.fixture
+def killbill(killbill_server):
+    killbill_server.reset(START)
+    return killbill_server
+
+
+@pytest.fixture
+async def connect(killbill):
+    """Makes providers, each with some settings changed."""
+    made = []
+
+    def connect(env=None, **changes):
+        made.append(KillBillProvider(settings_from({**(env or {}), **killbill.env()}, **changes)))
+        return made[-1]
+
+    yield connect
+    killbill.hold_usage_writes = False
+    for provider in made:
+        await provider.aclose()
+
+
+@pytest.fixture
+async def provider(connect):
+    provider = connect()
+    await provider.reconcile(CATALOG, dry_run=False)
+    return provider
+
+
+@pytest.fixture
+async def pro(provider, killbill):
+    """On Pro since 10 March, so that its first period has 31 days."""
+    return await Organization(provider, killbill).join("tw-pro")

@@ -1,0 +1,133 @@
+import random
+from datetime import timedelta
+from decimal import Decimal
+
+import pytest
+
+from tests.providers.killbill.support import ANCHORED, CATALOG, ISSUED, Organization, at, batch_of, with_plan
+from twbilling.core.amounts import WIDE, round_money
+from twbilling.providers.protocol import Invoicing, ProviderRefusedError, ProviderUnavailableError
+
+
+async def test_the_closing_invoice_has_this_periods_usage_and_the_next_fee(pro, killbill):
+    await pro.use(ISSUED, "51234")
+    await pro.use(ANCHORED, "120.499999999")
+    await pro.use("did.created", 7)
+    killbill.set_clock(at("04-10 01:00"))
+
+    closing, opening = await pro.invoices()
+    assert (opening.total, opening.period_start, opening.period_end) == (99, at("03-10"), at("04-10"))
+    assert (closing.total, closing.status, closing.issued_at) == (Decimal("102.67"), "paid", at("04-10"))
+    assert [(x.kind, x.amount, x.quantity, x.unit_price, x.period_start) for x in closing.lines] == [
+        ("fee", 99, None, None, at("04-10")),
+        ("passthrough", Decimal("1.20"), Decimal("120.499999999"), Decimal("0.01"), at("03-10")),
+        ("overage", Decimal("2.47"), 1234, Decimal("0.002"), at("03-10")),
+    ]
+    assert killbill.run_invoice("acme") is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+async def test_any_quantity_at_any_price_is_rounded_once(connect, killbill, seed):
+    dice = random.Random(seed)
+    limit, price = Decimal(dice.randrange(10**11)).scaleb(-9), Decimal(dice.randrange(1, 10**13)).scaleb(-12)
+    catalog = with_plan("tw-pro", quotas={ISSUED: {"limit": limit, "overagePrice": price}})
+    provider = connect()
+    await provider.reconcile(catalog, dry_run=False)
+    org = await Organization(provider, killbill, catalog=catalog).join("tw-pro")
+    quantities = [Decimal(dice.randrange(1, 10**11)).scaleb(-9) for _ in range(40)]
+    await org.send(
+        batch_of(*[(ISSUED, q, killbill.now + timedelta(hours=n)) for n, q in enumerate(quantities)])
+    )
+    killbill.set_clock(at("04-11"))
+    expected = round_money(WIDE.multiply(sum(quantities) - limit, price), "USD")
+    assert (await org.charges())[-1][-1] == (ISSUED, str(expected))
+
+
+async def test_an_upgrade_prorates_by_day_and_restarts_the_allowance(pro, killbill):
+    killbill.set_clock(at("03-20 15:00"))
+    await pro.use(ISSUED, 50_500, at("03-20 15:00:00.300"))
+    await pro.change("tw-enterprise", at("03-20 15:00:00.700"))
+    await pro.use(ISSUED, 1_002_000, at("03-20 15:00:00.900"))
+    killbill.set_clock(at("04-11"))
+    _, upgrade, closing = await pro.charges()
+    # 21 of 31 days are left.
+    assert sorted(upgrade) == [(ISSUED, "1.00"), ("tw-enterprise", "338.03"), ("tw-pro", "-67.06")]
+    assert closing == [("tw-enterprise", "499.00"), (ISSUED, "2.00")]
+
+
+async def test_a_downgrade_just_after_midnight_is_in_time_to_spare_the_card(pro, killbill):
+    killbill.set_clock(at("04-10 00:20"))
+    await pro.change("tw-free", at("04-10"))
+    killbill.set_clock(at("05-11"))
+    assert killbill.payments("acme") == [99]
+
+
+async def test_a_downgrade_that_arrives_after_the_renewal_becomes_credit(pro, provider, killbill):
+    killbill.set_clock(at("04-12"))
+    await pro.change("tw-free", at("04-10"))
+    assert await provider.balance(pro.customer) == -99
+
+
+async def test_a_change_is_not_backdated_into_usage_that_was_charged(pro, killbill):
+    await pro.use(ANCHORED, 500, at("04-05"))
+    killbill.set_clock(at("04-12"))
+    await pro.change("tw-enterprise", at("04-01"))
+    killbill.set_clock(at("05-11"))
+    assert [line for lines in await pro.charges() for line in lines if line[0] == ANCHORED] == [
+        (ANCHORED, "5.00")
+    ]
+
+
+async def test_periods_from_the_31st_survive_february(connect, killbill):
+    killbill.reset(at("01-31 18:00"))
+    provider = connect()
+    await provider.reconcile(CATALOG, dry_run=False)
+    org = await Organization(provider, killbill).join("tw-pro")
+    killbill.set_clock(at("04-01"))
+    assert [each.period_end for each in await org.invoices()] == [at("04-30"), at("03-31"), at("02-28")]
+
+
+async def test_a_late_start_is_prorated_up_to_the_anchor(provider, killbill):
+    org = await Organization(provider, killbill, anchor=at("03-01")).join("tw-free")
+    await org.change("tw-pro")
+    latest = (await org.invoices())[0]
+    assert (latest.total, latest.period_end) == (Decimal("70.26"), at("04-01"))
+    assert (await org.read()).problem is None
+
+
+async def test_an_unpaid_invoice_is_overdue_from_the_next_day_until_it_is_paid(pro, provider, killbill):
+    killbill.decline_card("acme")
+    killbill.set_clock(at("04-10 23:00"))
+    assert (await pro.read()).unpaid_invoices == {}
+    assert (await pro.invoices())[0].status == "open"
+
+    killbill.set_clock(at("05-11"))
+    may, april, _ = await pro.invoices()
+    reading = await pro.read()
+    assert (reading.status, may.status) == ("past_due", "past_due")
+    assert reading.unpaid_invoices == {april.id: at("04-10"), may.id: at("05-10")}
+    assert await provider.balance(pro.customer) == 198
+
+    killbill.pay("acme", most=1)
+    assert list((await pro.read()).unpaid_invoices) == [may.id]
+    killbill.pay("acme")
+    assert (await pro.read()).status == "active"
+
+
+async def test_a_credit_is_given_once_and_pays_the_next_invoice(pro, provider, connect, killbill):
+    assert isinstance(provider, Invoicing)
+    killbill.faults.only, killbill.faults.drop_next = lambda method, path: method == "POST", 1
+    with pytest.raises(ProviderUnavailableError):
+        await provider.add_credit(pro.customer, Decimal("30.50"), "goodwill")
+    await connect().add_credit(pro.customer, Decimal("30.50"), "goodwill")
+    assert await provider.balance(pro.customer) == Decimal("-30.50")
+
+    killbill.set_clock(at("04-11"))
+    assert killbill.payments("acme") == [99, Decimal("68.50")]
+    assert [invoice.total for invoice in await pro.invoices()] == [99, 99]
+
+
+@pytest.mark.parametrize("amount", ["0", "-1", "0.001", "1000000"])
+async def test_a_credit_that_kill_bill_cannot_hold_is_refused(pro, provider, amount):
+    with pytest.raises(ProviderRefusedError, match="whole coins"):
+        await provider.add_credit(pro.customer, Decimal(amount), "odd")

@@ -1,0 +1,113 @@
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from tests.providers.killbill.support import CATALOG, ISSUED, START, Organization, at, edited
+from twbilling.providers.protocol import Customer, ProviderRefusedError, ProviderUnavailableError
+
+
+async def test_racing_tries_make_one_account_and_one_subscription(provider, killbill):
+    tries = await asyncio.gather(*(Organization(provider, killbill).join("tw-pro") for _ in range(4)))
+    assert len({org.customer.subscription_id for org in tries}) == 1
+    assert (len(killbill.tenant.accounts), killbill.payments("acme")) == (1, [99])
+
+
+async def test_contact_details_are_updated_and_cut_to_fit(pro, provider, killbill):
+    await provider.ensure_customer(CATALOG, replace(pro.customer, name="Acme", email="pay@example.com"))
+    await provider.ensure_customer(CATALOG, replace(pro.customer, name="🚀" + "é" * 200, email="x" * 200))
+    account = killbill.account("acme")
+    assert (account.name, account.email) == ("\ufffd" + "é" * 99, "pay@example.com")
+
+
+async def test_an_account_in_another_currency_is_refused_for_good(pro, provider):
+    with pytest.raises(ProviderRefusedError, match="USD, not EUR") as caught:
+        await provider.ensure_customer(CATALOG, replace(pro.customer, currency="EUR"))
+    assert caught.value.final
+
+
+async def test_a_linked_account_and_subscription_are_used_under_their_own_keys(pro, killbill):
+    pro.customer = replace(pro.customer, organization_id="imported")
+    await pro.use(ISSUED, 3)
+    assert (await pro.read()).plan_code == "tw-pro"
+    assert killbill.usage_total("acme", ISSUED) == 3
+
+
+async def test_subscribing_waits_for_the_catalog(connect, killbill):
+    with pytest.raises(ProviderUnavailableError, match="twbilling killbill upload"):
+        await Organization(connect(), killbill).join("tw-pro")
+
+
+async def test_a_plan_uploaded_after_it_was_chosen_starts_with_its_version(pro, provider, killbill):
+    team = {"name": "Team", "level": 9, "monthlyFee": "31.00", "quotas": {}}
+    pro.catalog = edited(lambda document: document["plans"].update(team=team))
+    killbill.set_clock(at("03-12 08:00"))
+    with pytest.raises(ProviderUnavailableError, match="no plan team-monthly"):
+        await pro.change("team", at("03-11"))
+    await provider.reconcile(pro.catalog, dry_run=False)
+    killbill.set_clock(at("03-12 08:01"))
+    await pro.change("team", at("03-11"))
+    other = await Organization(provider, killbill, "other", at("03-10"), pro.catalog).join("team", START)
+    assert ("team", "29.00") in (await pro.charges())[-1]
+    assert await other.charges() == [[("team", "29.00")]]
+
+
+@pytest.mark.parametrize(
+    ("setting", "hint"), [("killbill_password", "_PASSWORD"), ("killbill_url", "TWBILLING_KILLBILL_URL")]
+)
+async def test_a_fault_of_set_up_is_an_outage_and_never_an_absence(pro, connect, killbill, setting, hint):
+    pro.provider = connect(**{setting: f"{killbill.url}/wrong"})
+    with pytest.raises(ProviderUnavailableError, match=hint):
+        await pro.cancel()
+
+
+async def test_a_change_dated_before_the_last_one_follows_it(pro, killbill):
+    killbill.set_clock(at("03-20"))
+    killbill.operator_changes_plan("acme", "trustweave-enterprise-monthly")
+    assert (await pro.read()).plan_code == "tw-enterprise"
+    await pro.change("tw-free", at("03-15"))
+    assert killbill.subscriptions("acme")[0].changes[-1] == (at("03-20"), "trustweave-free-monthly")
+
+
+async def test_a_clock_behind_ours_does_not_show_the_old_plan_or_repeat_a_call(pro, killbill):
+    for _ in range(2):
+        await pro.change("tw-enterprise", at("03-10 09:31"))
+    assert (await pro.read()).plan_code == "tw-enterprise"
+    for _ in range(2):
+        await pro.cancel(at("03-10 09:32"))
+    assert [method for method, _ in killbill.calls if method in ("PUT", "DELETE")] == ["PUT", "DELETE"]
+
+
+@pytest.mark.parametrize("end", [START, at("04-10")])
+async def test_a_cancelled_subscription_refuses_a_change_for_good(pro, killbill, end):
+    killbill.operator_cancels("acme", end)
+    with pytest.raises(ProviderRefusedError, match="cancelled") as caught:
+        await pro.change("tw-enterprise")
+    assert caught.value.final
+
+
+async def test_a_debt_outlives_the_subscription(pro, killbill):
+    killbill.decline_card("acme")
+    killbill.set_clock(at("05-10"))
+    await pro.cancel()
+    reading = await pro.read()
+    assert (reading.status, list(reading.unpaid_invoices.values())) == ("canceled", [at("04-10")])
+
+
+async def test_a_parked_account_is_a_problem_until_it_is_released(pro, killbill):
+    killbill.park("acme")
+    assert "parked" in (await pro.read()).problem
+    killbill.run_invoice("acme")
+    assert (await pro.read()).problem is None
+
+
+async def test_another_renewal_day_is_a_problem(pro):
+    pro.customer = replace(pro.customer, anchor=at("03-01"))
+    assert "day 10" in (await pro.read()).problem
+
+
+async def test_an_organization_with_no_account_has_no_invoices_or_balance(provider):
+    stranger = Customer("stranger", START)
+    assert await provider.invoices(CATALOG, stranger) == []
+    assert await provider.balance(stranger) == 0
+    assert (await provider.read(CATALOG, stranger)).status is None

@@ -1,0 +1,174 @@
+"""Kill Bill's invoice arithmetic: what a subscription owes by a target date, less what was invoiced."""
+
+from calendar import monthrange
+from collections import Counter
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import ROUND_HALF_UP, Decimal, localcontext
+from itertools import groupby, pairwise
+
+from tests.standins.killbill.catalog import version_at
+from tests.standins.killbill.records import Item
+
+DAY = timedelta(days=1)
+LATE_PERIODS = 2
+
+
+class IllegalStateError(Exception):
+    """Kill Bill parks the account."""
+
+
+def midnight(day):
+    return datetime.combine(day, time(), UTC)
+
+
+def shift(day, months, to_day=None):
+    year, month = divmod(day.year * 12 + day.month - 1 + months, 12)
+    return date(year, month + 1, min(to_day or day.day, monthrange(year, month + 1)[1]))
+
+
+def cycle_date_from(day, cycle_day):
+    this_month = shift(day, 0, cycle_day)
+    return this_month if this_month >= day else shift(day, 1, cycle_day)
+
+
+def money(amount):
+    return amount.quantize(Decimal("0.01"), ROUND_HALF_UP)
+
+
+def share(days, of_days):
+    return (Decimal(days) / of_days).quantize(Decimal("1e-9"), ROUND_HALF_UP)
+
+
+def billing_events(subscription, versions, cycle_day, aligned):
+    """(instant, plan) in order, with None for the cancellation. A new price arrives like a plan change."""
+    events = []
+    ends = [at for at, _ in subscription.changes[1:]] + [subscription.cancelled_at]
+    for (start, name), end in zip(subscription.changes, ends, strict=True):
+        first = version_at(versions, start)
+        events.append((start, first.plans[name]))
+        for version in versions[versions.index(first) + 1 :]:
+            if (plan := version.plans.get(name)) is None:
+                break
+            if (at := plan.for_existing) and aligned:
+                at = datetime.combine(
+                    cycle_date_from(at.date(), cycle_day), subscription.account.reference_time, UTC
+                )
+            if at and at >= start and (end is None or at < end):
+                events.append((at, plan))
+    return events + ([(subscription.cancelled_at, None)] if subscription.cancelled_at else [])
+
+
+def usage_horizon(account):
+    """Usage in an interval that starts before this is never read again."""
+    newest = max((item.end for item in account.items if item.type == "USAGE"), default=None)
+    for _ in range(LATE_PERIODS):
+        newest = newest and shift(newest, -1)
+    return midnight(newest or date.min)
+
+
+def missing_items(subscription, events, cycle_day, target):
+    account = subscription.account
+    existing = [item for item in account.items if item.subscription_id == subscription.id]
+    with localcontext(prec=80):
+        items = list(_fees(list(_proposed_fees(events, cycle_day, target)), existing))
+        reached = [(at, plan) for at, plan in events if at.date() <= target]
+        for interval in _usage_intervals(reached, cycle_day, target, usage_horizon(account)):
+            items += _usage(subscription.usage, existing, *interval)
+    for item in items:
+        item.subscription_id = subscription.id
+    return items
+
+
+def _proposed_fees(events, cycle_day, target):
+    for (at, plan), (next_at, _) in pairwise([*events, (None, None)]):
+        start, end = at.date(), next_at.date() if next_at else date.max
+        while plan and start <= target and start < end:
+            renewal = cycle_date_from(start + DAY, cycle_day)
+            stop, on_cycle = min(renewal, end), start == shift(start, 0, cycle_day)
+            # Part of a period is measured against the month after its start, or else that before its end.
+            month = shift(start, 1) - start if on_cycle else stop - shift(stop, -1)
+            part = 1 if on_cycle and stop == renewal else share((stop - start).days, month.days)
+            yield Item("RECURRING", money(plan.fee * part), start, stop, plan=plan.name, rate=plan.fee)
+            start = stop
+
+
+def _days(item):
+    return set(range(item.start.toordinal(), item.end.toordinal()))
+
+
+def _parts(item, days):
+    """Each unbroken stretch of the days, with its share of the item's own, already rounded, amount."""
+    for _, group in groupby(enumerate(sorted(days)), key=lambda pair: pair[1] - pair[0]):
+        stretch = [day for _, day in group]
+        amount = money(item.amount * share(len(stretch), len(_days(item))))
+        yield amount, date.fromordinal(stretch[0]), date.fromordinal(stretch[-1] + 1)
+
+
+def _fees(proposed, existing):
+    wanted = {(item.plan, item.rate, day) for item in proposed for day in _days(item)}
+    held = set()
+    for item in (item for item in existing if item.type == "RECURRING"):
+        live = _days(item).difference(*(_days(repair) for repair in existing if repair.linked_id == item.id))
+        held |= {(item.plan, item.rate, day) for day in live}
+        unwanted = {day for day in live if (item.plan, item.rate, day) not in wanted}
+        for amount, start, end in _parts(item, unwanted if item.amount else ()):
+            yield Item("REPAIR_ADJ", -amount, start, end, linked_id=item.id)
+    for item in proposed:
+        for part in _parts(item, {day for day in _days(item) if (item.plan, item.rate, day) not in held}):
+            yield Item("RECURRING", *part, plan=item.plan, rate=item.rate)
+
+
+def _usage_intervals(events, cycle_day, target, horizon):
+    """Closed intervals only. They break at midnight on the cycle day and at the instant of a change."""
+    runs = [next(same) for _, same in groupby(events, key=lambda event: event[1])]
+    for (start, plan), (end, next_plan) in pairwise([*runs, (None, None)]):
+        if plan is None:
+            continue
+        cuts, day = [start], cycle_date_from(start.date() + DAY, cycle_day)
+        while day <= target and (end is None or midnight(day) < end):
+            cuts.append(midnight(day))
+            day = cycle_date_from(day + DAY, cycle_day)
+        cuts = [cut for cut in cuts + ([end] if end else []) if cut >= horizon]
+        for since, until in pairwise(cuts):
+            yield plan, since, until, until == end and next_plan is None
+
+
+def _usage(records, existing, plan, since, until, cancelled):
+    start, end = since.date(), until.date()
+    totals = Counter()
+    for record in records:
+        if since <= record.at < until or (cancelled and record.at == until):
+            totals[record.unit] += record.amount
+    for name, blocks in plan.usages.items():
+        # Invoiced items are matched by their dates alone.
+        same_name = [item for item in existing if item.usage_name == name]
+        billed = [item for item in same_name if start <= item.start and item.end <= end]
+        if start != end:
+            if any(item.start <= start and end <= item.end and item not in billed for item in same_name):
+                continue
+            billed = [item for item in billed if item.start != item.end]
+        before = Counter()
+        for tier, block, count in (entry for item in billed for entry in item.tiers):
+            before[tier, block.unit] += count
+        tiers = [
+            (tier, block, count - before[tier, block.unit]) for tier, block, count in _tiers(blocks, totals)
+        ]
+        if any(count < 0 for _, _, count in tiers):
+            raise IllegalStateError(f"{name} has less usage from {start} to {end} than was invoiced")
+        # Late usage is priced, and rounded, by itself.
+        amount = money(sum((block.price * count for _, block, count in tiers), Decimal(0)))
+        if amount > 0 or not billed:
+            shown = [entry for entry in tiers if entry[0] == 1 or entry[2]]
+            yield Item("USAGE", amount, start, end, plan=plan.name, usage_name=name, tiers=shown)
+
+
+def _tiers(blocks, totals):
+    left, tier = Counter(totals), Counter()
+    for block in blocks:
+        tier[block.unit] += 1
+        whole, rest = divmod(Decimal(left[block.unit]), block.size)
+        count = whole + bool(rest)
+        if block.max != -1:
+            count = min(count, block.max)
+        left[block.unit] = max(0, left[block.unit] - count * block.size)
+        yield tier[block.unit], block, count

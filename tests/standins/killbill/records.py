@@ -1,0 +1,193 @@
+"""What the stand-in stores, and how it reads as JSON."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import date, datetime, time
+from decimal import Decimal
+from uuid import uuid4
+
+
+class ApiError(Exception):
+    """With no code the reply has no body, as some of Kill Bill's have none."""
+
+    def __init__(self, status, code=None, message=""):
+        super().__init__(message)
+        self.status, self.code = status, code
+
+
+def new_id():
+    return str(uuid4())
+
+
+def stamp(at):
+    return at and at.strftime("%Y-%m-%dT%H:%M:%S.000Z")
+
+
+@dataclass
+class UsageRecord:
+    unit: str
+    at: datetime
+    amount: Decimal
+    tracking_id: str
+
+
+@dataclass
+class Subscription:
+    account: "Account" = field(repr=False)
+    key: str
+    bundle_key: str
+    changes: list  # (instant, plan name), the first being its creation
+    own_cycle_day: int | None
+    cancelled_at: datetime | None = None
+    usage: list = field(default_factory=list)
+    id: str = field(default_factory=new_id)
+    bundle_id: str = field(default_factory=new_id)
+
+    @property
+    def start(self):
+        return self.changes[0][0]
+
+    def state(self, now):
+        if self.cancelled_at and self.cancelled_at <= now:
+            return "CANCELLED"
+        return "PENDING" if self.start > now else "ACTIVE"
+
+    def plan_at(self, at):
+        return next((plan for since, plan in reversed(self.changes) if since <= at), self.changes[0][1])
+
+    def json(self, now, cycle_day):
+        events = [("START_ENTITLEMENT", *self.changes[0]), ("START_BILLING", *self.changes[0])]
+        events += [("CHANGE", *change) for change in self.changes[1:]]
+        if self.cancelled_at:
+            events += [
+                (kind, self.cancelled_at, self.changes[-1][1])
+                for kind in ("STOP_ENTITLEMENT", "STOP_BILLING")
+            ]
+        return {
+            "accountId": self.account.id,
+            "bundleId": self.bundle_id,
+            "bundleExternalKey": self.bundle_key,
+            "subscriptionId": self.id,
+            "externalKey": self.key,
+            "startDate": stamp(self.start),
+            "planName": self.plan_at(now),
+            "state": self.state(now),
+            "cancelledDate": stamp(self.cancelled_at),
+            "billingStartDate": stamp(self.start),
+            "billingEndDate": stamp(self.cancelled_at),
+            "billCycleDayLocal": cycle_day,
+            "events": [
+                {"eventType": kind, "effectiveDate": stamp(at), "plan": plan} for kind, at, plan in events
+            ],
+        }
+
+
+@dataclass
+class Item:
+    type: str
+    amount: Decimal
+    start: date
+    end: date | None = None
+    subscription_id: str | None = None
+    plan: str | None = None
+    rate: Decimal | None = None
+    usage_name: str | None = None
+    tiers: list = field(default_factory=list)  # (tier, block, number of blocks)
+    linked_id: str | None = None
+    description: str | None = None
+    details: str | None = None
+    id: str = field(default_factory=new_id)
+
+    def json(self):
+        # Java writes these in exponent form, as in 1E-9.
+        tiers = ",".join(
+            f'{{"tier":{tier},"tierUnit":{json.dumps(block.unit)},"tierPrice":{block.price},'
+            f'"tierBlockSize":{block.size},"quantity":{count},"amount":{block.price * count}}}'
+            for tier, block, count in self.tiers
+        )
+        return {
+            "invoiceItemId": self.id,
+            "linkedInvoiceItemId": self.linked_id,
+            "subscriptionId": self.subscription_id,
+            "planName": self.plan,
+            "usageName": self.usage_name,
+            "itemType": self.type,
+            "description": self.description or self.usage_name,
+            "startDate": self.start,
+            "endDate": self.end,
+            "amount": self.amount,
+            "rate": self.rate,
+            "quantity": None,
+            "itemDetails": f'{{"tierDetails":[{tiers}]}}' if self.type == "USAGE" else self.details,
+        }
+
+
+@dataclass
+class Invoice:
+    number: int
+    date: date
+    target: date
+    items: list
+    paid: Decimal = Decimal(0)
+    id: str = field(default_factory=new_id)
+
+    @property
+    def amount(self):
+        return sum(
+            (item.amount for item in self.items if item.type not in ("CBA_ADJ", "CREDIT_ADJ")), Decimal(0)
+        )
+
+    @property
+    def balance(self):
+        return sum(item.amount for item in self.items) - self.paid
+
+    def json(self, currency, components):
+        return {
+            "invoiceId": self.id,
+            "invoiceNumber": str(self.number),
+            "invoiceDate": self.date,
+            "targetDate": self.target,
+            "status": "COMMITTED",
+            "currency": currency,
+            "amount": self.amount if components else 0,
+            "balance": self.balance if components else 0,
+            "items": [item.json() for item in self.items] if components else [],
+        }
+
+
+@dataclass
+class Account:
+    key: str
+    currency: str
+    reference_time: time
+    name: str | None = None
+    email: str | None = None
+    overdue_state: str | None = None
+    tags: set = field(default_factory=set)
+    subscriptions: list = field(default_factory=list)
+    invoices: list = field(default_factory=list)
+    id: str = field(default_factory=new_id)
+
+    @property
+    def items(self):
+        return [item for invoice in self.invoices for item in invoice.items]
+
+    @property
+    def credit(self):
+        return sum((item.amount for item in self.items if item.type == "CBA_ADJ"), Decimal(0))
+
+    @property
+    def unpaid(self):
+        return [invoice for invoice in self.invoices if invoice.balance > 0]
+
+    def json(self, with_balance):
+        balance = sum(invoice.balance for invoice in self.invoices) - self.credit
+        return {
+            "accountId": self.id,
+            "externalKey": self.key,
+            "name": self.name,
+            "email": self.email,
+            "currency": self.currency,
+            "timeZone": "UTC",
+            "accountBalance": balance if with_balance else None,
+        }

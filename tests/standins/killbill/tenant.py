@@ -1,0 +1,164 @@
+"""One tenant's state, and what Kill Bill does by itself: invoices, payments, overdue states and events."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from xml.etree import ElementTree
+
+from tests.standins.killbill import invoicing
+from tests.standins.killbill.catalog import version_at
+from tests.standins.killbill.records import ApiError, Invoice, Item
+
+ALIGN_PRICE_CHANGES = "org.killbill.subscription.align.effectiveDateForExistingSubscriptions"
+NO_OVERDUE = """<overdueConfig><accountOverdueStates>
+<state name="Clear"><isClearState>true</isClearState></state>
+</accountOverdueStates></overdueConfig>"""
+PARKED = "__PARK__"
+
+
+class Tenant:
+    def __init__(self, now, notify):
+        self.now = now
+        self.notify = notify
+        self.versions = []
+        self.overdue_xml = NO_OVERDUE
+        self.config = None
+        self.accounts = {}
+        self.subscriptions = {}
+        self.declining = set()  # the keys of accounts whose card fails
+        self.payments = []  # (account key, amount)
+        self._invoice_count = 0
+
+    def plan(self, name, at):
+        plan = version_at(self.versions, at).plans.get(name) if self.versions else None
+        if plan is None:
+            raise ApiError(400, 2021, f"There is no plan {name}")
+        return plan
+
+    def cycle_day(self, subscription):
+        by_account = self.plan(subscription.changes[0][1], subscription.start).alignment == "ACCOUNT"
+        leader = subscription.account.subscriptions[0] if by_account else subscription
+        return subscription.own_cycle_day or leader.start.day
+
+    def change(self, subscription, plan, at, cycle_day=None):
+        self._require_in_order(subscription, at)
+        if subscription.state(self.now) == "CANCELLED":
+            raise ApiError(500, 1021, "The subscription is cancelled")
+        if subscription.cancelled_at:
+            raise ApiError(400, 1022, "The subscription is about to be cancelled")
+        if self._overdue_state(subscription.account).findtext("blockChanges") == "true":
+            raise ApiError(400, 6000, "Changes are blocked")
+        # The rules are those of the new date's version, which must know both plans.
+        self.plan(subscription.plan_at(self.now), at)
+        self.plan(plan, at)
+        subscription.changes = [change for change in subscription.changes if change[0] < at] + [(at, plan)]
+        subscription.own_cycle_day = cycle_day or subscription.own_cycle_day
+        self.announce(subscription, "SUBSCRIPTION_CHANGE", at)
+
+    def cancel(self, subscription, at):
+        if subscription.state(self.now) == "CANCELLED" or (subscription.cancelled_at or at) < at:
+            raise ApiError(500, 1031, "The subscription is cancelled")
+        self._require_in_order(subscription, at)
+        subscription.changes = [change for change in subscription.changes if change[0] <= at]
+        subscription.cancelled_at = at
+        self.announce(subscription, "SUBSCRIPTION_CANCEL", at)
+
+    def announce(self, subscription, event, at):
+        self.notify(event, subscription.account, subscription.id)
+        if at <= self.now:
+            self.invoice(subscription.account, at.date())
+
+    def move_clock(self, to):
+        """Runs what falls due on the way, each at its own instant."""
+        assert to >= self.now, "The clock only moves forward"
+        due = [(*each, account) for account in self.accounts.values() for each in self._due(account, to)]
+        for at, invoices, account in sorted(due, key=lambda each: each[0]):
+            self.now = at
+            if invoices:
+                self.invoice(account, at.date())
+            self._evaluate_overdue(account)
+        self.now = to
+
+    def invoice(self, account, target, *, asked=False):
+        """A parked account is invoiced only on request, and released if that works."""
+        if "AUTO_INVOICING_OFF" in account.tags or (PARKED in account.tags and not asked):
+            return None
+        target = max([target, *(invoice.target for invoice in account.invoices if invoice.items[0].plan)])
+        aligned = json.loads(self.config or "{}").get(ALIGN_PRICE_CHANGES) == "true"
+        items = []
+        try:
+            for subscription in account.subscriptions:
+                day = self.cycle_day(subscription)
+                events = invoicing.billing_events(subscription, self.versions, day, aligned)
+                items += invoicing.missing_items(subscription, events, day, target)
+            if any(abs(item.amount) >= 10**6 for item in items):
+                raise invoicing.IllegalStateError("An amount does not fit its column")
+        except invoicing.IllegalStateError:
+            self.park(account)
+            return None
+        account.tags.discard(PARKED)
+        return self.commit(account, target, sorted(items, key=lambda item: not item.plan)) if items else None
+
+    def commit(self, account, target, items):
+        self._invoice_count += 1
+        invoice = Invoice(self._invoice_count, self.now.date(), target, items)
+        account.invoices.append(invoice)
+        if invoice.balance < 0:
+            invoice.items.append(Item("CBA_ADJ", -invoice.balance, invoice.date, invoice.date))
+        for unpaid in account.unpaid:
+            if used := min(account.credit, unpaid.balance):
+                unpaid.items.append(Item("CBA_ADJ", -used, invoice.date, invoice.date))
+        self.notify("INVOICE_CREATION", account, invoice.id)
+        if invoice.balance > 0 and account.key in self.declining:
+            self.notify("INVOICE_PAYMENT_FAILED", account, invoice.id)
+        elif invoice.balance > 0:
+            self.pay(account, invoice)
+        self._evaluate_overdue(account)
+        return invoice
+
+    def pay(self, account, invoice):
+        self.payments.append((account.key, invoice.balance))
+        invoice.paid += invoice.balance
+        self.notify("INVOICE_PAYMENT_SUCCESS", account, invoice.id)
+        self._evaluate_overdue(account)
+
+    def park(self, account):
+        account.tags.add(PARKED)
+        self.notify("TAG_CREATION", account, account.id)
+
+    def _require_in_order(self, subscription, at):
+        last = max(
+            (since for since, _ in subscription.changes if since <= self.now), default=subscription.start
+        )
+        if at < last:
+            raise ApiError(400, 1001, f"{at} is before the last transition")
+
+    def _due(self, account, to):
+        """(instant, whether it invoices). Renewals run at the account's reference time, not at midnight."""
+        due = []
+        for offset in range((to.date() - self.now.date()).days + 1):
+            day = self.now.date() + timedelta(days=offset)
+            at = datetime.combine(day, account.reference_time, UTC)
+            live = [each for each in account.subscriptions if each.state(at) == "ACTIVE"]
+            due.append((at, any(invoicing.shift(day, 0, self.cycle_day(each)) == day for each in live)))
+        for subscription in account.subscriptions:
+            due += [(at, True) for at in (*dict(subscription.changes), subscription.cancelled_at) if at]
+        return [each for each in due if self.now < each[0] <= to]
+
+    def _overdue_state(self, account):
+        states = ElementTree.fromstring(self.overdue_xml).iter("state")
+        return next(
+            (each for each in states if each.get("name") == account.overdue_state),
+            ElementTree.Element("state"),
+        )
+
+    def _evaluate_overdue(self, account):
+        name = None
+        if account.unpaid:
+            age = (self.now.date() - account.unpaid[0].date).days
+            states = ElementTree.fromstring(self.overdue_xml).iterfind(".//state[condition]")
+            name = next(
+                (each.get("name") for each in states if age >= int(each.findtext("condition//number"))), None
+            )
+        if name != account.overdue_state:
+            account.overdue_state = name
+            self.notify("OVERDUE_CHANGE", account, account.id)
