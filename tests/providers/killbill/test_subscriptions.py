@@ -69,6 +69,14 @@ async def test_a_change_dated_before_the_last_one_follows_it(pro, killbill):
     assert killbill.subscriptions("acme")[0].changes[-1] == (at("03-20"), "trustweave-free-monthly")
 
 
+async def test_a_change_scheduled_in_kill_bill_is_not_in_force_and_yields_to_ours(pro, killbill):
+    killbill.set_clock(at("03-20"))
+    killbill.operator_changes_plan("acme", "trustweave-enterprise-monthly", at("04-10"))
+    assert (await pro.read()).plan_code == "tw-pro"
+    await pro.change("tw-enterprise")
+    assert killbill.subscriptions("acme")[0].changes[1:] == [(at("03-20"), "trustweave-enterprise-monthly")]
+
+
 async def test_a_clock_behind_ours_does_not_show_the_old_plan_or_repeat_a_call(pro, killbill):
     for _ in range(2):
         await pro.change("tw-enterprise", at("03-10 09:31"))

@@ -108,9 +108,9 @@ class KillBillStandIn(StandInServer):
         with self.lock:
             self.tenant.park(self.account(org_id))
 
-    def operator_changes_plan(self, org_id, plan_name):
+    def operator_changes_plan(self, org_id, plan_name, at=None):
         with self.lock:
-            self.tenant.change(self.subscriptions(org_id)[-1], plan_name, self.now)
+            self.tenant.change(self.subscriptions(org_id)[-1], plan_name, at or self.now)
 
     def operator_cancels(self, org_id, at=None):
         with self.lock:

@@ -195,6 +195,7 @@ class KillBillClient:
                 auth=self._auth,
                 headers=self._headers,
                 timeout=None,
-                limits=httpx.Limits(max_connections=MAX_CONNECTIONS),
+                # With a transport of its own, httpx ignores proxy variables.
+                transport=httpx.AsyncHTTPTransport(limits=httpx.Limits(max_connections=MAX_CONNECTIONS)),
             )
         return self._http

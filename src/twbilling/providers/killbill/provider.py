@@ -90,8 +90,7 @@ class KillBillProvider:
         if subscription is None:
             return Reading(unpaid_invoices=overdue, problem="; ".join(problems) or None)
 
-        # The last run, not `planName`: a clock a moment behind ours still shows the plan before a change.
-        plan_name = subscription.runs[-1].plan
+        plan_name = subscription.current_run(await self._client.now()).plan
         plan_code = _names(catalog).plan_code(plan_name)
         status: ProviderStatus = "canceled" if subscription.ended else "past_due" if overdue else "active"
         if not subscription.ended:

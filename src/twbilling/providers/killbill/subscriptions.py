@@ -72,7 +72,8 @@ async def subscribe(client: KillBillClient, customer: Customer, plan: str, at: d
 
 async def change_plan(client: KillBillClient, customer: Customer, plan: str, at: datetime) -> None:
     subscription = await require_subscription(client, customer, customer.generation)
-    if subscription.runs[-1].plan == plan and not subscription.ended:
+    current = subscription.current_run(await client.now())
+    if current.plan == plan and not subscription.ended:
         return
 
     async def change(start: datetime) -> Reply:
@@ -85,7 +86,10 @@ async def change_plan(client: KillBillClient, customer: Customer, plan: str, at:
             json={"planName": plan, **cycle_day},
         )
 
-    start = await _not_within_charged_usage(client, subscription, _not_before_last_change(subscription, at))
+    # Kill Bill refuses a date before the last change.
+    start = await _not_within_charged_usage(
+        client, subscription, max(whole_second(at), current.effective_date)
+    )
     reply = await change(start)
     if reply.code in _UNKNOWN_PLAN:
         reply = await change(await _on_sale_from(client, plan, start))
@@ -101,7 +105,7 @@ async def cancel(client: KillBillClient, customer: Customer, at: datetime) -> No
     subscription = await find_subscription(client, customer, customer.generation)
     if subscription is None or subscription.ended:
         return
-    end = _not_before_last_change(subscription, at)
+    end = max(whole_second(at), subscription.current_run(await client.now()).effective_date)
     if subscription.cancelled_date is not None and subscription.cancelled_date <= end:
         return
     params = {"requestedDate": instant(end), "useRequestedDateForBilling": "true"}
@@ -114,10 +118,6 @@ def _cycle_day(customer: Customer, start: datetime) -> dict[str, int]:
     """Left alone, Kill Bill renews on the day of the month that the subscription started."""
     day = customer.anchor.astimezone(UTC).day
     return {} if day == start.astimezone(UTC).day else {"billCycleDayLocal": day}
-
-
-def _not_before_last_change(subscription: wire.Subscription, at: datetime) -> datetime:
-    return max(whole_second(at), subscription.runs[-1].effective_date)
 
 
 async def _not_within_charged_usage(

@@ -1,6 +1,6 @@
 """The parts of Kill Bill's JSON that the provider reads."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from enum import IntEnum
 from typing import Annotated, Self
@@ -10,6 +10,8 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validato
 from pydantic.alias_generators import to_camel
 
 from twbilling.core.periods import Window, month_from
+
+MAX_CLOCK_SKEW = timedelta(minutes=5)
 
 
 class Code(IntEnum):
@@ -86,6 +88,11 @@ class Subscription(_Json):
         """The start of each run of one plan, oldest first, even those ahead of Kill Bill's clock."""
         starts = [event for event in self.events if event.event_type in ("START_BILLING", "CHANGE")]
         return sorted(starts, key=lambda event: event.effective_date)
+
+    def current_run(self, now: datetime) -> Event:
+        """Unlike `plan_name`, this counts a change that a clock slightly behind ours has yet to reach."""
+        begun = [run for run in self.runs if run.effective_date <= now + MAX_CLOCK_SKEW]
+        return begun[-1] if begun else self.runs[0]
 
     def period_at(self, at: datetime) -> Window:
         return month_from(datetime(2000, 1, self.bill_cycle_day_local, tzinfo=UTC), at)
