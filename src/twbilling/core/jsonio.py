@@ -25,3 +25,8 @@ def load_json(raw: bytes | str) -> Any:
         raise ValueError("it is nested too deeply") from None
     except ArithmeticError:
         raise ValueError("a number's exponent is out of range") from None
+
+
+def as_stored(value: object) -> Any:
+    """Dataclasses as JSON data, the way a JSON column gives it back. A Decimal becomes a string."""
+    return msgspec.json.decode(msgspec.json.encode(value))

@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import Literal, Protocol, runtime_checkable
 
 from twbilling.catalog.model import Catalog
+from twbilling.catalog.pricebook import ProviderPlan as ProviderPlan
 
 ProviderStatus = Literal["active", "past_due", "canceled", "unknown"]
 
@@ -143,14 +144,6 @@ class Webhook:
     headers: Mapping[str, str]
     """By lowercase name."""
     query: Mapping[str, str]
-
-
-@dataclass(frozen=True, slots=True)
-class ProviderPlan:
-    """A plan's fee and limits as the provider holds them. They take precedence over the catalog's."""
-
-    monthly_fee: Decimal | None = None
-    limits: Mapping[str, Decimal] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

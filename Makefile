@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test test-keycloak test-packaging lint format
+
+run: .venv/installed ## Install and serve
+	$(BIN)/twbilling serve $(ARGS)
+
+test: .venv/installed-dev ## Install and run the tests that need nothing but Python
+	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile $(ARGS)
+
+test-keycloak: .venv/installed-dev ## Test against a real Keycloak; needs Java and Maven
+	$(BIN)/pytest --quiet -m keycloak tests/keycloak
+
+test-packaging: .venv/installed-dev ## Install the built package outside the checkout, and use it
+	$(BIN)/pytest --quiet -m packaging tests/test_packaging.py
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+format: .venv/installed-dev
+	$(BIN)/ruff check --fix --exit-zero .
+	$(BIN)/ruff format .
+
+# Debian and Ubuntu ship Python without ensurepip; the hint names what they lack.
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "twbilling needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; echo "On Debian or Ubuntu, install python3-venv first."; exit 1; }
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/installed

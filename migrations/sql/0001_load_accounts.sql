@@ -1,0 +1,83 @@
+-- Reads what the gate needs of some organizations' payers, as one JSON document.
+--
+-- request.wanted  organization ids, each with the revision already in memory; an unchanged account is left out
+-- request.since   the earliest instant whose windows are needed
+-- request.lock    lock the accounts, and also return their waiting inbox rows and which of request.keys exist
+--
+-- The settings fix the plans as index look-ups: a plan cached while the tables were small must not scan
+-- them once they are large.
+CREATE FUNCTION twbilling.load_accounts(request jsonb) RETURNS text
+LANGUAGE plpgsql
+SET timezone = 'UTC' SET plan_cache_mode = force_generic_plan SET jit = off SET lock_timeout = '3s'
+SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off
+AS $$
+DECLARE
+    since timestamptz := request ->> 'since';
+    locked text[] := '{}';
+BEGIN
+    IF (request -> 'lock')::boolean THEN
+        -- A replica that freezes while it holds these locks must not stop the others for long.
+        PERFORM set_config('idle_in_transaction_session_timeout', '10s', true);
+        locked := ARRAY(
+            SELECT a.payer_id FROM twbilling.accounts a
+            WHERE a.payer_id = ANY (ARRAY(
+                SELECT (SELECT o.payer_id FROM twbilling.organizations o WHERE o.id = w.organization_id)
+                FROM jsonb_to_recordset(request -> 'wanted') AS w (organization_id text)))
+            ORDER BY a.payer_id FOR NO KEY UPDATE);
+    END IF;
+
+    RETURN (
+        WITH found AS (
+            SELECT w.organization_id, o.payer_id, a.revision, w.revision AS known
+            FROM jsonb_to_recordset(request -> 'wanted') AS w (organization_id text, revision bigint)
+            JOIN twbilling.organizations o ON o.id = w.organization_id
+            JOIN twbilling.accounts a ON a.payer_id = o.payer_id
+            -- An organization created since the locks were taken counts as not found.
+            WHERE NOT (request -> 'lock')::boolean OR o.payer_id = ANY (locked)
+        )
+        SELECT json_build_object(
+            'shared_revision', (SELECT revision FROM twbilling.shared WHERE id),
+            'payers', (SELECT coalesce(json_object_agg(organization_id, payer_id), '{}') FROM found),
+            'accounts', ARRAY(
+                SELECT json_build_object(
+                    'payer_id', f.payer_id,
+                    'revision', f.revision,
+                    'snapshot', (SELECT s.snapshot FROM twbilling.subscriptions s WHERE s.payer_id = f.payer_id),
+                    'children', ARRAY(
+                        SELECT json_build_array(o.id, o.removed_at IS NULL) FROM twbilling.organizations o
+                        WHERE o.payer_id = f.payer_id AND o.payer_id <> o.id),
+                    'periods', ARRAY(
+                        SELECT json_build_array(
+                            p.organization_id, p.event_type, p.period_start, p.used, p.drawn, p.charged * p.price)
+                        FROM twbilling.period_usage p
+                        WHERE p.payer_id = f.payer_id AND p.period_start >= coalesce((
+                            SELECT max(q.period_start) FROM twbilling.period_usage q
+                            WHERE q.payer_id = f.payer_id AND q.period_start <= since), since)),
+                    'days', ARRAY(
+                        SELECT json_build_array(d.organization_id, d.event_type, d.day::timestamptz, d.used, d.drawn)
+                        FROM twbilling.daily_usage d WHERE d.payer_id = f.payer_id AND d.day >= since::date),
+                    'gauges', ARRAY(SELECT row_to_json(g) FROM twbilling.gauges g WHERE g.payer_id = f.payer_id),
+                    'holds', ARRAY(SELECT row_to_json(h) FROM twbilling.holds h WHERE h.payer_id = f.payer_id),
+                    'grants', ARRAY(
+                        SELECT row_to_json(g) FROM twbilling.grants g
+                        WHERE g.payer_id = f.payer_id AND g.remaining > 0
+                          -- A gauge's level is carried into a period by the grants of the time, maybe long ago.
+                          AND (g.expires_at IS NULL OR g.expires_at > since - interval '400 days')
+                        ORDER BY g.expires_at NULLS LAST, g.created_at, g.grant_id))
+                FROM (SELECT DISTINCT payer_id, revision FROM found WHERE revision IS DISTINCT FROM known) f),
+            'inbox', ARRAY(
+                SELECT row_to_json(i) FROM unnest(locked) AS l (payer_id), LATERAL (
+                    SELECT i.*, (
+                        SELECT e.quantity FROM twbilling.usage_outbox e
+                        WHERE e.payer_id = i.payer_id AND e.idempotency_key = i.idempotency_key) AS recorded
+                    FROM twbilling.usage_inbox i
+                    WHERE i.payer_id = l.payer_id AND i.error IS NULL
+                    ORDER BY i.id LIMIT (request -> 'inbox_limit')::integer) i),
+            'recorded', ARRAY(
+                SELECT json_build_array(e.idempotency_key, e.quantity, e.held)
+                FROM jsonb_to_recordset(request -> 'keys') AS k (organization_id text, key text)
+                JOIN twbilling.organizations o ON o.id = k.organization_id
+                JOIN twbilling.usage_outbox e ON e.payer_id = o.payer_id AND e.idempotency_key = k.key)
+        )::text);
+END
+$$

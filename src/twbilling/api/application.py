@@ -1,0 +1,105 @@
+"""The routes put together as one ASGI application."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.routing import APIRoute
+from fastapi_offline import FastAPIOffline
+from pydantic import TypeAdapter
+from pydantic.alias_generators import to_camel
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from twbilling.api import (
+    admin_catalog,
+    admin_organizations,
+    admin_outbox,
+    admin_records,
+    browser_subscription,
+    browser_usage,
+    metering,
+    open_routes,
+    organizations,
+    plans,
+)
+from twbilling.api.fast_path import FastPath
+from twbilling.api.problems import Problem, answer_with_problems
+from twbilling.api.services import Services
+
+Lifespan = Callable[[FastAPI], AbstractAsyncContextManager[None]]
+
+_DESCRIPTION = """
+Gates billable actions against plan limits, meters them durably, and keeps a billing provider in step.
+
+Press **Authorize** and give the service key for the backend's routes, the admin key for `/admin`, and a token
+from `POST /organizations/{id}/tokens` for `/billing/me`.
+"""
+
+
+def routes(lifespan: Lifespan | None = None) -> FastAPI:
+    app: FastAPI = FastAPIOffline(
+        title="twbilling",
+        version=version("twbilling"),
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        generate_unique_id_function=_operation_id,
+        separate_input_output_schemas=False,
+    )
+    for router in (
+        metering.router,
+        organizations.router,
+        plans.router,
+        browser_subscription.router,
+        browser_usage.router,
+        admin_organizations.router,
+        admin_catalog.router,
+        admin_outbox.router,
+        admin_records.router,
+        open_routes.webhooks,
+        open_routes.health,
+    ):
+        app.include_router(router)
+    answer_with_problems(app)
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        document["components"]["schemas"]["Problem"] = TypeAdapter(Problem).json_schema()
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+    return app
+
+
+def application(services: Services, lifespan: Lifespan) -> ASGIApp:
+    app = routes(lifespan)
+    app.state.services = services
+    return FastPath(_with_cors(app, services.settings.cors_origins), services)
+
+
+def _operation_id(route: APIRoute) -> str:
+    return to_camel(route.name)
+
+
+def _with_cors(app: ASGIApp, origins: tuple[str, ...]) -> ASGIApp:
+    """Only the browser routes are open to other origins."""
+    if not origins:
+        return app
+    cors = CORSMiddleware(
+        app,
+        allow_origins=origins,
+        allow_methods=("GET", "POST", "PUT"),
+        allow_headers=("Authorization", "X-Organization-Id"),
+        expose_headers=("Content-Disposition", "Retry-After"),
+    )
+
+    async def either(scope: Scope, receive: Receive, send: Send) -> None:
+        await (cors if scope.get("path", "").startswith(("/billing/me/", "/billing/plans")) else app)(
+            scope, receive, send
+        )
+
+    return either

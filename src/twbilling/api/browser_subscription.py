@@ -1,0 +1,157 @@
+"""The browser routes that read and change the subscription."""
+
+from collections.abc import Collection
+from typing import Any
+
+from fastapi import Response
+from typing_extensions import TypedDict
+
+from twbilling.api.browser import InfoUpdater, PaymentManager, PlanChanger, Viewer, browser_router
+from twbilling.api.fields import Amount, Body, Email, Text
+from twbilling.api.problems import problems
+from twbilling.api.routing import reply
+from twbilling.api.services import Use
+from twbilling.core.errors import NotSupportedError
+from twbilling.subscriptions.options import PlanOption, plan_options
+from twbilling.subscriptions.store import Standing
+from twbilling.subscriptions.views import Subscription
+
+router = browser_router()
+
+PLAN_CHANGE: dict[int | str, dict[str, Any]] = {
+    202: {
+        "model": Subscription,
+        "description": "The provider has not agreed yet; `pendingChange` is being retried",
+    },
+    **problems(404, 409),
+}
+
+
+class SubscribeRequest(Body, json_schema_extra={"examples": [{"planCode": "tw-pro", "trial": True}]}):
+    plan_code: Text
+    trial: bool = False
+
+
+class ChangePlanRequest(Body, json_schema_extra={"examples": [{"planCode": "tw-pro"}]}):
+    plan_code: Text
+    version: int | None = None
+    """The version you showed the customer. If it has changed since, the reply is 409."""
+
+
+class SpendCapRequest(Body, json_schema_extra={"examples": [{"amount": "50.00"}]}):
+    amount: Amount | None
+    """The most to incur for usage in a period; null for no cap."""
+
+
+class ContactRequest(
+    Body, json_schema_extra={"examples": [{"name": "Acme", "email": "billing@example.com"}]}
+):
+    name: Text | None = None
+    email: Email | None = None
+
+
+class Contact(TypedDict):
+    name: str | None
+    email: str | None
+
+
+class HostedPage(TypedDict):
+    url: str
+
+
+class PlanOptions(TypedDict):
+    options: list[PlanOption]
+
+
+def change_reply(standing: Standing, permissions: Collection[str]) -> Response:
+    waiting = standing.sub.pending is not None and standing.sub.pending.state != "scheduled"
+    return reply(standing.view(permissions), 202 if waiting else 200)
+
+
+@router.get("/subscription", response_model=Subscription, summary="Read the subscription")
+async def get_subscription(services: Use, caller: Viewer) -> Response:
+    return reply((await services.store.standing(caller.organization_id)).view(caller.permissions))
+
+
+@router.get("/plan-options", response_model=PlanOptions, summary="See what moving to each plan would mean")
+async def get_plan_options(services: Use, caller: Viewer) -> Response:
+    standing = await services.store.standing(caller.organization_id)
+    account = await services.accounts.existing(caller.organization_id)
+    may_change = "billing.plan.change" in caller.permissions and standing.parent_id is None
+    return reply(
+        PlanOptions(options=plan_options(standing, account, services.shared.book, may_change=may_change))
+    )
+
+
+@router.post(
+    "/subscribe", response_model=Subscription, responses=PLAN_CHANGE, summary="Subscribe, or start the trial"
+)
+async def subscribe(services: Use, caller: PlanChanger, body: SubscribeRequest) -> Response:
+    """An organization has one subscription, so this changes it."""
+    move = services.billing.start_trial if body.trial else services.billing.change_plan
+    return change_reply(await move(caller.organization_id, caller.actor, body.plan_code), caller.permissions)
+
+
+@router.post(
+    "/change-plan", response_model=Subscription, responses=PLAN_CHANGE, summary="Upgrade or downgrade"
+)
+async def change_plan(services: Use, caller: PlanChanger, body: ChangePlanRequest) -> Response:
+    """An upgrade applies once the provider agrees. A downgrade waits for the end of the paid period."""
+    standing = await services.billing.change_plan(
+        caller.organization_id, caller.actor, body.plan_code, body.version
+    )
+    return change_reply(standing, caller.permissions)
+
+
+@router.post(
+    "/cancel", response_model=Subscription, responses=problems(409), summary="Cancel at the period's end"
+)
+async def cancel(services: Use, caller: PlanChanger) -> Response:
+    return reply(
+        (await services.billing.cancel(caller.organization_id, caller.actor)).view(caller.permissions)
+    )
+
+
+@router.post("/resume", response_model=Subscription, summary="Drop the pending change")
+async def resume(services: Use, caller: PlanChanger) -> Response:
+    return reply(
+        (await services.billing.resume(caller.organization_id, caller.actor)).view(caller.permissions)
+    )
+
+
+@router.put("/spend-cap", response_model=Subscription, summary="Cap what usage may cost in a period")
+async def set_spend_cap(services: Use, caller: PlanChanger, body: SpendCapRequest) -> Response:
+    standing = await services.billing.set_spend_cap(caller.organization_id, caller.actor, body.amount)
+    return reply(standing.view(caller.permissions))
+
+
+@router.get("/contact", response_model=Contact, summary="Read the billing contact")
+async def get_contact(services: Use, caller: Viewer) -> Response:
+    standing = await services.store.standing(caller.organization_id)
+    return reply(Contact(name=standing.name, email=standing.email))
+
+
+@router.put("/contact", response_model=Contact, responses=problems(409), summary="Change the billing contact")
+async def set_contact(services: Use, caller: InfoUpdater, body: ContactRequest) -> Response:
+    await services.directory.put(caller.organization_id, caller.actor, body.model_dump(exclude_unset=True))
+    return await get_contact(services, caller)
+
+
+@router.post(
+    "/checkout",
+    response_model=HostedPage,
+    responses=problems(501),
+    summary="Open the provider's checkout",
+    operation_id="checkout",
+)
+@router.post(
+    "/portal",
+    response_model=HostedPage,
+    responses=problems(501),
+    summary="Open the provider's portal",
+    operation_id="portal",
+)
+async def hosted_page(services: Use, caller: PaymentManager) -> Response:
+    """None of the providers `local`, `accountly` and `killbill` has such a page, so the reply is 501."""
+    provider = (await services.store.standing(caller.organization_id)).provider
+    raise NotSupportedError("not_supported", f"The provider {provider.name} has no payment pages of its own.")

@@ -1,0 +1,84 @@
+"""Serves well-formed calls to the hot routes as plain ASGI, which is about three times as fast.
+
+Anything out of the ordinary (a credential, size or body that will not do) goes on to FastAPI, so each
+refusal is worded in one place.
+"""
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from twbilling.api.metering import HOT_ROUTES
+from twbilling.api.problems import problem
+from twbilling.api.routing import body_limit
+from twbilling.api.services import Services
+from twbilling.core.jsonio import dump_json, load_json
+
+_JSON = (b"content-type", b"application/json")
+
+
+class FastPath:
+    def __init__(self, app: ASGIApp, services: Services) -> None:
+        self._app = app
+        self._services = services
+        self._is_key = services.credentials.is_key
+        self._routes = {
+            path: (model.__pydantic_validator__.validate_python, handle, body_limit(path))
+            for path, (model, handle) in HOT_ROUTES.items()
+        }
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        route = self._routes.get(scope["path"]) if scope.get("method") == "POST" else None
+        if route is None:
+            return await self._app(scope, receive, send)
+        validate, handle, limit = route
+        authorization = length = b""
+        for name, value in scope["headers"]:
+            if name == b"authorization":
+                authorization = authorization or value
+            elif name == b"content-length":
+                length = value
+        if (
+            authorization[:7] != b"Bearer "
+            or not self._is_key("service", authorization[7:])
+            or int(length or 0) > limit
+        ):
+            return await self._app(scope, receive, send)
+
+        message = await receive()
+        raw = message.get("body", b"")
+        if message.get("more_body"):
+            message = await _rest(raw, receive, limit)
+            raw = message.get("body", b"")
+        try:
+            body = validate(load_json(raw)) if len(raw) <= limit else None
+        except ValueError:
+            body = None
+        if body is None:
+            return await self._app(scope, _replay(message, receive), send)
+
+        try:
+            status, content = await handle(self._services, body)
+        except Exception as error:
+            return await problem(error)(scope, receive, send)
+        raw = dump_json(content)
+        headers = [_JSON, (b"content-length", b"%d" % len(raw))]
+        await send({"type": "http.response.start", "status": status, "headers": headers})
+        await send({"type": "http.response.body", "body": raw})
+
+
+async def _rest(start: bytes, receive: Receive, limit: int) -> Message:
+    """The whole body as one message, or as much as shows that it is too large."""
+    body = bytearray(start)
+    while (message := await receive())["type"] == "http.request":
+        body += message.get("body", b"")
+        if len(body) > limit or not message.get("more_body"):
+            return {**message, "body": bytes(body)}
+    return message
+
+
+def _replay(first: Message, receive: Receive) -> Receive:
+    unread = [first]
+
+    async def again() -> Message:
+        return unread.pop() if unread else await receive()
+
+    return again

@@ -1,0 +1,197 @@
+"""The backend's routes that ask and record. `fast_path` calls the same functions without FastAPI."""
+
+from collections.abc import Awaitable, Callable
+from decimal import Decimal
+from typing import Annotated, Any, Literal, NotRequired, Self
+
+from fastapi import Response
+from pydantic import Field, SkipValidation, ValidationError, model_validator
+from typing_extensions import TypedDict
+
+from twbilling.api.fields import Body, Instant, OrganizationId, Properties, Quantity, Text
+from twbilling.api.problems import invalid_request, problems
+from twbilling.api.routing import BackendRoute, reply, router_for
+from twbilling.api.services import Services, Use
+from twbilling.core.amounts import ONE
+from twbilling.core.errors import BillingError, ConflictError, TooLargeError, UnavailableError
+from twbilling.core.wire import documented
+from twbilling.entitlements.views import Decision
+from twbilling.usage.commands import Command, Consume, Record, Release, Reserve, Result, event_key
+
+MAX_EVENTS = 1000
+MAX_HOLD_SECONDS = 86400
+
+router = router_for(BackendRoute, "Gate and meter")
+
+_EXAMPLE = {"organizationId": "acme", "eventType": "credential.issued"}
+_ACTION = {**_EXAMPLE, "quantity": 1, "businessId": "urn:uuid:3978344f-8596-4c3a-a978-8fcaba3903c5"}
+_GATED = {402: {"model": Decision, "description": "Blocked; nothing was recorded"}, **problems(409)}
+
+
+class CheckRequest(Body, json_schema_extra={"examples": [_EXAMPLE]}):
+    """Give either `eventType` or `feature`."""
+
+    organization_id: OrganizationId
+    event_type: Text | None = None
+    quantity: Quantity | None = None
+    """1 if left out."""
+    feature: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_subject(self) -> Self:
+        if (self.event_type is None) == (self.feature is None) or (self.feature and self.quantity):
+            raise ValueError("give either eventType, with an optional quantity, or feature")
+        return self
+
+
+class ReleaseRequest(Body, json_schema_extra={"examples": [{**_EXAMPLE, "businessId": "job-17"}]}):
+    organization_id: OrganizationId
+    event_type: Text
+    business_id: Text
+    """Your own id for this one action. The same id again is a replay, and counts once."""
+
+
+class ConsumeRequest(ReleaseRequest, json_schema_extra={"examples": [_ACTION]}):
+    quantity: Quantity
+    correlation_id: Text | None = None
+    properties: Properties | None = None
+
+    def fields(self) -> tuple[str, str, str, str, Decimal, str | None, str | None]:
+        """Those of usage.commands.Event, in order."""
+        id, meter, business_id = self.organization_id, self.event_type, self.business_id
+        key = event_key(id, meter, business_id)
+        return id, meter, business_id, key, self.quantity, self.correlation_id, self.properties
+
+
+class ReserveRequest(
+    ConsumeRequest, json_schema_extra={"examples": [{**_ACTION, "businessId": "job-17", "ttlSeconds": 60}]}
+):
+    ttl_seconds: Annotated[int, Field(ge=1, le=MAX_HOLD_SECONDS)] = 60
+
+
+class UsageEvent(ConsumeRequest):
+    occurred_at: Instant | None = None
+    """Up to 35 days back or 5 minutes ahead; now if left out."""
+
+
+class UsageRequest(Body, json_schema_extra={"examples": [{"events": [{**_ACTION, "businessId": "vc-2"}]}]}):
+    events: Annotated[list[SkipValidation[UsageEvent]], Field(json_schema_extra={"maxItems": MAX_EVENTS})]
+    """Each is checked on its own, so one bad event does not sink the others."""
+
+
+@documented
+class UsageResult(TypedDict):
+    status: Literal["recorded", "duplicate", "conflict", "rejected"]
+    code: NotRequired[str]
+    """With `conflict` and `rejected`, like `detail`."""
+    detail: NotRequired[str]
+
+
+class UsageResults(TypedDict):
+    results: list[UsageResult]
+
+
+Answer = tuple[int, object]
+
+
+async def written(services: Services, command: Command) -> Result:
+    (result,) = await services.writer.submit((command,))
+    if isinstance(result, BillingError):
+        raise result
+    return result
+
+
+async def _check(services: Services, body: CheckRequest) -> Answer:
+    return 200, await services.gate.check(
+        body.organization_id, body.event_type, body.quantity or ONE, body.feature
+    )
+
+
+async def _consume(services: Services, body: ConsumeRequest) -> Answer:
+    return _gated(await written(services, Consume(*body.fields())))
+
+
+async def _reserve(services: Services, body: ReserveRequest) -> Answer:
+    return _gated(await written(services, Reserve(*body.fields(), ttl_seconds=body.ttl_seconds)))
+
+
+def _gated(decision: Any) -> Answer:
+    return 200 if decision["allowed"] else 402, decision
+
+
+async def _record(services: Services, body: UsageRequest) -> Answer:
+    if len(body.events) > MAX_EVENTS:
+        raise TooLargeError("too_many_events", f"Send at most {MAX_EVENTS} events at a time.")
+    parsed = [_parse_event(raw) for raw in body.events]
+    outcomes = iter(await services.writer.submit([each for each in parsed if isinstance(each, Record)]))
+    return 200, {
+        "results": [_result(next(outcomes) if isinstance(each, Record) else each) for each in parsed]
+    }
+
+
+def _parse_event(raw: object) -> Record | BillingError:
+    try:
+        event = UsageEvent.model_validate(raw)
+    except ValidationError as error:
+        return invalid_request(error.errors())
+    return Record(*event.fields(), event.occurred_at)
+
+
+def _result(outcome: Result) -> UsageResult:
+    if isinstance(outcome, UnavailableError):
+        raise outcome  # the whole batch may be sent again: what was recorded is then a duplicate
+    if isinstance(outcome, BillingError):
+        conflict = isinstance(outcome, ConflictError)
+        return {
+            "status": "conflict" if conflict else "rejected",
+            "code": outcome.code,
+            "detail": outcome.detail,
+        }
+    return {"status": "duplicate" if outcome == "duplicate" else "recorded"}
+
+
+HOT_ROUTES: dict[str, tuple[type[Body], Callable[[Services, Any], Awaitable[Answer]]]] = {
+    "/entitlements/check": (CheckRequest, _check),
+    "/entitlements/consume": (ConsumeRequest, _consume),
+    "/entitlements/reserve": (ReserveRequest, _reserve),
+    "/usage": (UsageRequest, _record),
+}
+
+
+def _reply(answer: Answer) -> Response:
+    return reply(answer[1], answer[0])
+
+
+@router.post("/entitlements/check", response_model=Decision, summary="Ask whether an action would be allowed")
+async def check(services: Use, body: CheckRequest) -> Response:
+    """Advisory, and answered from memory. It writes nothing; an unknown organization is judged as new."""
+    return _reply(await _check(services, body))
+
+
+@router.post(
+    "/entitlements/consume", response_model=Decision, responses=_GATED, summary="Gate and record an action"
+)
+async def consume(services: Use, body: ConsumeRequest) -> Response:
+    """Exact: it never passes a hard limit, and replies after the commit. It settles a hold with its `businessId`."""
+    return _reply(await _consume(services, body))
+
+
+@router.post(
+    "/entitlements/reserve", response_model=Decision, responses=_GATED, summary="Hold quota for an action"
+)
+async def reserve(services: Use, body: ReserveRequest) -> Response:
+    """The hold lasts until it is settled by `consume`, `/usage` or `record_usage`, is released, or expires."""
+    return _reply(await _reserve(services, body))
+
+
+@router.post("/entitlements/release", status_code=204, summary="Give a hold back")
+async def release(services: Use, body: ReleaseRequest) -> None:
+    """It is no error if there is no such hold."""
+    key = event_key(body.organization_id, body.event_type, body.business_id)
+    await written(services, Release(body.organization_id, body.event_type, key))
+
+
+@router.post("/usage", response_model=UsageResults, summary="Record what has already happened")
+async def record_usage(services: Use, body: UsageRequest) -> Response:
+    """No limit or status refuses an event. The results are in the order of the events."""
+    return _reply(await _record(services, body))

@@ -1,0 +1,48 @@
+"""Routes that take no bearer credential: health, and providers' webhooks."""
+
+from typing import Literal
+
+from fastapi import Request, Response
+from typing_extensions import TypedDict
+
+from twbilling.api.fields import NameInPath
+from twbilling.api.problems import problems
+from twbilling.api.routing import OpenRoute, read_body, reply, router_for
+from twbilling.api.services import Use
+from twbilling.providers.protocol import Webhook
+
+MAX_WEBHOOK_BYTES = 256 * 1024
+
+health = router_for(OpenRoute, "Health")
+webhooks = router_for(OpenRoute, "Webhooks", "/billing/webhooks")
+
+
+class Ok(TypedDict):
+    status: Literal["ok"]
+
+
+@health.get("/healthz", response_model=Ok, summary="Whether the process is alive")
+async def healthz() -> Response:
+    return reply(Ok(status="ok"))
+
+
+@health.get("/readyz", response_model=Ok, responses=problems(503), summary="Whether the database answers")
+async def readyz(services: Use) -> Response:
+    """It never asks the provider, since the gate works without one."""
+    await services.shared.refresh()
+    return reply(Ok(status="ok"))
+
+
+@webhooks.post(
+    "/{provider}",
+    response_model=Ok,
+    responses=problems(401, 404, 413, 422, 503),
+    summary="Receive a provider's webhook",
+)
+async def receive_webhook(services: Use, provider: NameInPath, request: Request) -> Response:
+    """It is verified and stored before the reply, and applied afterwards."""
+    body = await read_body(request, MAX_WEBHOOK_BYTES)
+    await services.webhooks.receive(
+        provider, Webhook(body, dict(request.headers), dict(request.query_params))
+    )
+    return reply(Ok(status="ok"))

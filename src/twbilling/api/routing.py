@@ -1,0 +1,125 @@
+"""Route classes. Each checks the credential before it reads a body, bounds the body, and reads it exactly."""
+
+from collections.abc import Callable, Coroutine
+from typing import Any, Generic, TypeVar
+
+from fastapi import APIRouter, Request, Response, Security
+from fastapi.routing import APIRoute
+from fastapi.security import HTTPBearer
+from starlette.requests import ClientDisconnect
+from typing_extensions import TypedDict
+
+from twbilling.api.problems import problems, route_problem
+from twbilling.api.services import Services, services_of
+from twbilling.core.errors import InvalidError, TooLargeError
+from twbilling.core.jsonio import dump_json, load_json
+
+MAX_BODY_BYTES = 64 * 1024
+MAX_BATCH_BYTES = 10 * 1024 * 1024
+
+Item = TypeVar("Item")
+
+
+class Page(TypedDict, Generic[Item]):
+    items: list[Item]
+    nextCursor: str | None
+
+
+def reply(content: object, status: int = 200) -> Response:
+    return Response(dump_json(content), status, {"Cache-Control": "no-store"}, "application/json")
+
+
+def page_reply(items: list[Item], cursor: str | None) -> Response:
+    return reply(Page(items=items, nextCursor=cursor))
+
+
+def body_limit(path: str) -> int:
+    return MAX_BATCH_BYTES if path == "/usage" else MAX_BODY_BYTES
+
+
+async def read_body(request: Request, limit: int) -> bytes:
+    too_large = TooLargeError("body_too_large", f"The body must be at most {limit} bytes.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > limit:
+                raise too_large
+    except ClientDisconnect:
+        raise InvalidError("invalid_json", "The body was cut short.") from None
+    return bytes(body)
+
+
+class _JsonRequest(Request):
+    """A request whose body has been read. It counts as JSON whatever its content type says."""
+
+    def __init__(self, request: Request, raw: bytes) -> None:
+        headers = [header for header in request.scope["headers"] if header[0] != b"content-type"]
+        request.scope["headers"] = [*headers, (b"content-type", b"application/json")]
+        super().__init__(request.scope, request.receive)
+        self._body = raw
+        try:
+            self._json = load_json(raw) if raw else None
+        except ValueError as error:
+            raise InvalidError("invalid_json", f"The body is not valid JSON in UTF-8: {error}.") from None
+
+
+class OpenRoute(APIRoute):
+    async def authenticate(self, request: Request, services: Services) -> None:
+        """Anyone may call."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            try:
+                await self.authenticate(request, await services_of(request))
+                if self.body_field is not None:
+                    request = _JsonRequest(request, await read_body(request, body_limit(self.path)))
+                return await handle(request)
+            except Exception as error:
+                return route_problem(error)
+
+        return guarded
+
+
+class BackendRoute(OpenRoute):
+    async def authenticate(self, request: Request, services: Services) -> None:
+        services.credentials.require_key("service", request.headers.get("authorization"))
+
+
+class AdminRoute(OpenRoute):
+    async def authenticate(self, request: Request, services: Services) -> None:
+        services.credentials.require_key("admin", request.headers.get("authorization"))
+
+
+class BrowserRoute(OpenRoute):
+    async def authenticate(self, request: Request, services: Services) -> None:
+        headers = request.headers
+        request.state.caller = await services.credentials.browser(
+            headers.get("authorization"), headers.get("x-organization-id")
+        )
+
+
+_SCHEMES: dict[type[OpenRoute], HTTPBearer] = {
+    BackendRoute: HTTPBearer(scheme_name="serviceKey", description="TWBILLING_SERVICE_KEY", auto_error=False),
+    AdminRoute: HTTPBearer(scheme_name="adminKey", description="TWBILLING_ADMIN_KEY", auto_error=False),
+    BrowserRoute: HTTPBearer(
+        scheme_name="browserToken",
+        description="A Keycloak access token, or one from POST /organizations/{id}/tokens",
+        auto_error=False,
+    ),
+}
+
+
+def router_for(route_class: type[OpenRoute], tag: str, prefix: str = "") -> APIRouter:
+    scheme = _SCHEMES.get(route_class)
+    return APIRouter(
+        prefix=prefix,
+        tags=[tag],
+        route_class=route_class,
+        dependencies=[Security(scheme)] if scheme else [],  # for the OpenAPI document; the route class checks
+        responses=problems(401, 403, 413, 422, 503) if scheme else {},
+    )

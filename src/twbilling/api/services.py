@@ -1,0 +1,45 @@
+"""The parts that routes call. `twbilling.app` wires them."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from twbilling.api.credentials import Credentials
+from twbilling.catalog.store import Shared
+from twbilling.db.engine import Database
+from twbilling.entitlements.accounts import Accounts
+from twbilling.entitlements.gate import EntitlementGate
+from twbilling.settings import Settings
+from twbilling.subscriptions.directory import Directory
+from twbilling.subscriptions.reconciling import Reconciling
+from twbilling.subscriptions.service import OrganizationBillingService
+from twbilling.subscriptions.store import SubscriptionStore
+from twbilling.subscriptions.time_travel import TimeTravel
+from twbilling.subscriptions.webhooks import WebhookInbox
+from twbilling.usage.writer import UsageWriter
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    settings: Settings
+    database: Database
+    shared: Shared
+    credentials: Credentials
+    accounts: Accounts
+    gate: EntitlementGate
+    writer: UsageWriter
+    store: SubscriptionStore
+    directory: Directory
+    billing: OrganizationBillingService
+    webhooks: WebhookInbox
+    reconciling: Reconciling
+    time_travel: TimeTravel
+
+
+async def services_of(request: Request) -> Services:
+    services: Services = request.app.state.services
+    return services
+
+
+Use = Annotated[Services, Depends(services_of)]

@@ -1,0 +1,183 @@
+"""The one place where the parts are wired together."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from starlette.types import ASGIApp
+
+from twbilling.api.application import application
+from twbilling.api.credentials import Credentials
+from twbilling.api.oidc import OidcVerifier
+from twbilling.api.services import Services
+from twbilling.catalog.loading import load_catalog
+from twbilling.catalog.store import Shared
+from twbilling.core.bundled import bundled
+from twbilling.db.engine import Database
+from twbilling.db.migrate import migrate
+from twbilling.db.worker import Worker
+from twbilling.entitlements.accounts import Accounts
+from twbilling.entitlements.cache import AccountCache
+from twbilling.entitlements.changes import POLL_SECONDS, ChangeFeed
+from twbilling.entitlements.demand import Demand
+from twbilling.entitlements.gate import EntitlementGate
+from twbilling.journal.audit import Actor
+from twbilling.journal.sender import EventSender
+from twbilling.providers.registry import REMOTE_PROVIDERS, Providers
+from twbilling.settings import Settings, events_key
+from twbilling.subscriptions.catalog_changes import When, apply_catalog, replan
+from twbilling.subscriptions.directory import Directory
+from twbilling.subscriptions.edit import Edit
+from twbilling.subscriptions.enrolment import Enrolment
+from twbilling.subscriptions.reconciling import Reconciling
+from twbilling.subscriptions.refresh import Refresher
+from twbilling.subscriptions.service import OrganizationBillingService
+from twbilling.subscriptions.store import SubscriptionStore
+from twbilling.subscriptions.sync import ProviderSync
+from twbilling.subscriptions.time_travel import TimeTravel, restart_clock
+from twbilling.subscriptions.upkeep import Upkeep
+from twbilling.subscriptions.webhooks import WebhookInbox
+from twbilling.usage.inbox import InboxPicker
+from twbilling.usage.posting import Options, opened
+from twbilling.usage.reporter import UsageReporter
+from twbilling.usage.writer import UsageWriter
+
+PACKAGED_CATALOG = bundled("catalog/tiers.yaml")
+
+log = logging.getLogger(__name__)
+
+
+def open_database(settings: Settings) -> Database:
+    assert settings.database_url, "an embedded server's address is filled in before this"
+    return Database(settings.database_url.get_secret_value(), settings.database_pool_size)
+
+
+async def prepare(database: Database, settings: Settings) -> None:
+    """Migrate, and put a catalog in force. A restart never reverts a price that was changed since."""
+    path = settings.catalog or PACKAGED_CATALOG
+    catalog = load_catalog(path)
+    await migrate(database)
+    if not settings.test_clock and await restart_clock(database):
+        log.warning("the test clock was left stopped; billing time runs again")
+    when: When = "if_never_applied" if settings.catalog else "if_none"
+    if await apply_catalog(database, catalog, path.name, Actor("start-up"), settings.provider, when=when):
+        log.info("applied the catalog %s", path.name)
+    async with database.transaction() as connection:
+        await replan(connection)
+
+
+class Sidecar:
+    """One process's parts. The database must have been prepared."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._database = database = open_database(settings)
+        self._providers = providers = Providers(settings)
+        self._oidc = OidcVerifier(settings) if settings.oidc_issuer else None
+        self._events = None
+        if settings.events_url and settings.events_secret:
+            self._events = EventSender(database, settings.events_url, events_key(settings.events_secret))
+        options = Options(settings.enforcement == "shadow", self._events is not None, REMOTE_PROVIDERS)
+
+        shared, cache = Shared(database), AccountCache(settings.cache_size)
+        self._feed = ChangeFeed(database, shared, cache)
+        demand = Demand(database, REMOTE_PROVIDERS, settings.snapshot_ttl_seconds)
+        enrolment = Enrolment(database, shared, cache, providers.default, announce=options.announce)
+        accounts = Accounts(database, shared, cache, enrolment.first_snapshot)
+        store = SubscriptionStore(database, shared, cache, providers, options)
+        directory = Directory(store, enrolment)
+        self._sync = ProviderSync(store, settings.refusal_retry_seconds)
+        self.services = Services(
+            settings=settings,
+            database=database,
+            shared=shared,
+            credentials=Credentials(settings, directory, self._oidc),
+            accounts=accounts,
+            gate=EntitlementGate(settings, shared, accounts, self._feed, demand, opened),
+            writer=UsageWriter(
+                database, shared, accounts, demand, options, enrolment.enrol, settings.write_queue_size
+            ),
+            store=store,
+            directory=directory,
+            billing=OrganizationBillingService(store, self._sync),
+            webhooks=WebhookInbox(store, enrolment),
+            reconciling=Reconciling(database, shared, providers, settings.snapshot_ttl_seconds),
+            time_travel=TimeTravel(
+                database, shared, providers, self._wake if settings.workers_enabled else None
+            ),
+        )
+        # These two serve the gate, so they run even where the background work does not.
+        self._workers = [
+            Worker("change feed", self._feed.poll, POLL_SECONDS),
+            Worker("demand", demand.flush, 0.5),
+        ]
+        if settings.workers_enabled:
+            self._workers += [*self._own_workers(enrolment), *self._provider_workers(enrolment)]
+
+    def _own_workers(self, enrolment: Enrolment) -> list[Worker]:
+        services = self.services
+        upkeep = Upkeep(services.store)
+        workers = [
+            Worker("usage inbox", InboxPicker(self._database, services.writer, enrolment.enrol).pick_up, 0.4),
+            Worker("upkeep", upkeep.settle_due, 1),
+            Worker("pruning", upkeep.prune, 300),
+        ]
+        return [*workers, Worker("events", self._events.send_due, 0.4)] if self._events else workers
+
+    def _provider_workers(self, enrolment: Enrolment) -> list[Worker]:
+        services, settings = self.services, self.services.settings
+        if not self._providers.remote:
+            return []
+        sync = Worker("provider sync", self._sync.sync_next, 0.5, loops=4)
+        webhooks = Worker("webhooks", services.webhooks.apply_due, 1)
+
+        def after_edit(edit: Edit) -> None:
+            if edit.sync_due:
+                sync.wake()
+
+        services.store.on_edit.append(after_edit)
+        enrolment.on_enrol.append(sync.wake)
+        services.webhooks.on_receive.append(webhooks.wake)
+        workers = [
+            sync,
+            webhooks,
+            Worker("refresh", Refresher(services.store, settings.snapshot_ttl_seconds).refresh_due, 0.5),
+            Worker("reconciling", services.reconciling.run_if_due, 0.5),
+        ]
+        for provider in self._providers.remote:
+            breaker = self._providers.breakers[provider.name]
+            reporter = UsageReporter(
+                self._database,
+                services.shared,
+                provider,
+                breaker,
+                services.store.customers,
+                settings.refusal_retry_seconds,
+            )
+            workers.append(Worker(f"usage to {provider.name}", reporter.deliver_round, 0.3, loops=2))
+        return workers
+
+    def _wake(self) -> None:
+        for worker in self._workers:
+            if worker.name != "pruning":
+                worker.wake()
+
+    @asynccontextmanager
+    async def running(self, _: object = None) -> AsyncIterator[None]:
+        try:
+            await self._feed.poll()
+            for worker in self._workers:
+                worker.start()
+            yield
+        finally:
+            await asyncio.gather(self._sync.stop(), *(worker.stop() for worker in self._workers))
+            await self.services.writer.finish()
+            await self.aclose()
+
+    async def aclose(self) -> None:
+        for part in self._providers, self._oidc, self._events, self._database:
+            if part is not None:
+                await part.aclose()
+
+    def application(self) -> ASGIApp:
+        return application(self.services, self.running)

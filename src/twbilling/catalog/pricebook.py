@@ -1,0 +1,71 @@
+"""The catalog in force, the versions before it, and each provider's own fees and limits laid over them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+
+from twbilling.catalog.model import Catalog, Plan
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderPlan:
+    """A plan's fee and limits as the provider holds them. They take precedence over the catalog's."""
+
+    monthly_fee: Decimal | None = None
+    limits: Mapping[str, Decimal] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class CatalogVersion:
+    version: int
+    applied_at: datetime
+    catalog: Catalog
+
+
+class PriceBook:
+    """Never changes; a new one replaces it."""
+
+    def __init__(
+        self,
+        revision: int,
+        versions: Sequence[CatalogVersion],
+        provider_plans: Mapping[str, Mapping[str, ProviderPlan]],
+    ) -> None:
+        self.revision = revision
+        self.versions = versions
+        self.latest = versions[-1]
+        self.catalog = self.latest.catalog
+        self._provider_plans = provider_plans
+        self._overlaid: dict[tuple[int, str], Catalog] = {}
+
+    def version_at(self, at: datetime, plan_code: str | None) -> CatalogVersion:
+        """The version in force at `at`, or the nearest one that has the plan."""
+        having = [each for each in self.versions if plan_code is None or plan_code in each.catalog.plans]
+        if not having:
+            return self.latest
+        return next((each for each in reversed(having) if each.applied_at <= at), having[0])
+
+    def catalog_for(self, provider: str, version: CatalogVersion | None = None) -> Catalog:
+        """What a provider's customers are shown and held to."""
+        version = version or self.latest
+        key = (version.version, provider)
+        if key not in self._overlaid:
+            held = self._provider_plans.get(provider, {})
+            plans = {code: _overlay(plan, held.get(code)) for code, plan in version.catalog.plans.items()}
+            self._overlaid[key] = version.catalog.model_copy(update={"plans": plans})
+        return self._overlaid[key]
+
+    def fee_at(self, provider: str, plan_code: str, at: datetime) -> Decimal:
+        return self.catalog_for(provider, self.version_at(at, plan_code)).plans[plan_code].monthly_fee
+
+
+def _overlay(plan: Plan, held: ProviderPlan | None) -> Plan:
+    if held is None:
+        return plan
+    quotas = {
+        meter: quota.model_copy(update={"limit": held.limits[meter]}) if meter in held.limits else quota
+        for meter, quota in plan.quotas.items()
+    }
+    fee = plan.monthly_fee if held.monthly_fee is None else held.monthly_fee
+    return plan.model_copy(update={"monthly_fee": fee, "quotas": quotas})

@@ -1,0 +1,63 @@
+"""What every command needs: logging, settings, and a database to talk to."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import asyncpg
+from pydantic import SecretStr
+from sqlalchemy.exc import DBAPIError
+
+from twbilling.app import open_database
+from twbilling.core.errors import StartupError
+from twbilling.core.text import excerpt
+from twbilling.db.embedded import embedded_postgres
+from twbilling.db.engine import Database, is_outage
+from twbilling.db.keys import generated_keys
+from twbilling.db.url import describe
+from twbilling.settings import Settings
+
+Outcome = TypeVar("Outcome")
+
+
+def start_logging(level: str = "info") -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("twbilling").setLevel(level.upper())
+
+
+@contextmanager
+def with_database(settings: Settings) -> Iterator[Settings]:
+    """The settings as they are, or completed with an embedded server and its generated keys."""
+    if settings.database_url:
+        yield settings
+        return
+    with embedded_postgres(settings.data_dir) as url:
+        service, admin = (SecretStr(key) for key in generated_keys(settings.data_dir))
+        keys = {
+            "service_key": settings.service_key or (service,),
+            "admin_key": settings.admin_key or (admin,),
+        }
+        yield settings.model_copy(update={"database_url": SecretStr(url), **keys})
+
+
+def run_on_database(settings: Settings, work: Callable[[Database], Awaitable[Outcome]]) -> Outcome:
+    async def run() -> Outcome:
+        database = open_database(settings)
+        try:
+            return await work(database)
+        finally:
+            await database.aclose()
+
+    try:
+        return asyncio.run(run())
+    except Exception as error:
+        cause = error.orig if isinstance(error, DBAPIError) else error
+        if not is_outage(error) and not isinstance(error, DBAPIError | asyncpg.PostgresError):
+            raise
+        assert settings.database_url
+        where = describe(settings.database_url.get_secret_value())
+        raise StartupError(
+            f"TWBILLING_DATABASE_URL: cannot use {where}: {excerpt(cause) or 'no answer'}"
+        ) from None

@@ -1,0 +1,51 @@
+"""The `twbilling` command."""
+
+import signal
+import sys
+from importlib.metadata import version as installed_version
+from typing import Annotated
+
+import typer
+
+from twbilling.cli import catalog, killbill
+from twbilling.cli.environment import run_on_database, start_logging, with_database
+from twbilling.cli.serve import serve
+from twbilling.core.errors import BillingError, StartupError
+from twbilling.db.migrate import migrate
+from twbilling.settings import load_settings
+
+commands = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+database = typer.Typer(help="Look after the database.", no_args_is_help=True)
+
+commands.command()(serve)
+commands.add_typer(database, name="db")
+commands.add_typer(catalog.commands, name="catalog")
+commands.add_typer(killbill.commands, name="killbill")
+
+
+@commands.callback(invoke_without_command=True)
+def options(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    """Entitlement and metering sidecar. Its settings are TWBILLING_* variables."""
+    if version:
+        typer.echo(f"twbilling {installed_version('twbilling')}")
+        raise typer.Exit
+
+
+@database.command()
+def upgrade() -> None:
+    """Bring the schema up to date. `serve` does so too."""
+    with with_database(load_settings()) as settings:
+        typer.echo(f"The schema is at {run_on_database(settings, migrate)}.")
+
+
+def main() -> None:
+    start_logging()
+    # Unwind rather than die, so that an embedded database is stopped.
+    for name in "SIGTERM", "SIGHUP":
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda *_: sys.exit(0))
+    try:
+        commands()
+    except (StartupError, BillingError) as error:
+        typer.echo(f"twbilling: {error}", err=True)
+        sys.exit(1)

@@ -1,0 +1,11 @@
+"""Types for replies. A reply is a plain dict; these give it a checked shape and an OpenAPI schema."""
+
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import ConfigDict, WithJsonSchema, with_config
+
+Number = Annotated[Decimal, WithJsonSchema({"type": "number"})]
+Money = Annotated[str, WithJsonSchema({"type": "string", "description": "A decimal", "examples": ["99.00"]})]
+
+documented = with_config(ConfigDict(use_attribute_docstrings=True))

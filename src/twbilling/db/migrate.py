@@ -1,0 +1,37 @@
+"""Brings the schema up to date."""
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, text
+
+from twbilling.core.bundled import bundled
+from twbilling.core.errors import StartupError
+from twbilling.db.engine import Database, Lock, lock
+from twbilling.db.tables import SCHEMA
+
+
+async def migrate(database: Database) -> str:
+    """Upgrade in one transaction and return the revision. Replicas that start together take turns."""
+    async with database.transaction() as connection:
+        await lock(connection, Lock.MIGRATIONS)
+        # CREATE SCHEMA IF NOT EXISTS would need the right to create one even where it exists.
+        if await connection.scalar(text("SELECT to_regnamespace(:name)"), {"name": SCHEMA}) is None:
+            await connection.execute(text(f"CREATE SCHEMA {SCHEMA}"))
+        return await connection.run_sync(_upgrade)
+
+
+def _upgrade(connection: Connection) -> str:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
+    known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
+    context = MigrationContext.configure(connection, opts={"version_table_schema": SCHEMA})
+    current = context.get_current_revision()
+    if current is not None and current not in known:
+        raise StartupError(
+            f"the database has schema {current}, and this program knows up to {known[0]}: upgrade twbilling"
+        )
+    if current != known[0]:
+        command.upgrade(config, "head")
+    return known[0]

@@ -1,0 +1,326 @@
+"""Every table. A test holds the migrations to this declaration.
+
+`payer_id` is the organization that pays: the parent of a tenant, else the organization itself. The usage
+tables have no foreign keys, as each would add a look-up and a row lock to every write.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    CheckConstraint,
+    Column,
+    Date,
+    DateTime,
+    ForeignKey,
+    Identity,
+    Index,
+    Integer,
+    MetaData,
+    Numeric,
+    Table,
+    Text,
+    text,
+)
+from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
+
+SCHEMA = "twbilling"
+metadata = MetaData(schema=SCHEMA, naming_convention={"ck": "%(table_name)s_%(constraint_name)s"})
+
+# Ids sort by their bytes: faster, and the same on every server.
+Id = Text(collation="C")
+Instant = DateTime(timezone=True)
+
+
+def _key(name: str, kind: Any = Id) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(name: str, kind: Any, default: str | None = None) -> Column[Any]:
+    return Column(name, kind, nullable=False, server_default=text(default) if default else None)
+
+
+def _serial(*, primary_key: bool = True) -> Column[int]:
+    return Column("id", BigInteger, Identity(), primary_key=primary_key, nullable=False)
+
+
+def _payer() -> Column[str]:
+    return Column("payer_id", Id, ForeignKey("organizations.id"), primary_key=True)
+
+
+def _partial(name: str, *columns: str, where: str, unique: bool = False) -> Index:
+    return Index(name, *columns, unique=unique, postgresql_where=text(where))
+
+
+# One row. `revision` rises with the catalog, a provider's plans and the test clock.
+shared = Table(
+    "shared",
+    metadata,
+    _key("id", Boolean),
+    _required("revision", BigInteger),
+    Column("test_now", Instant),
+    CheckConstraint("id", name="one_row"),
+)
+
+catalog_versions = Table(
+    "catalog_versions",
+    metadata,
+    _key("version", Integer),
+    _required("fingerprint", Text),
+    _required("document", JSON),  # not JSONB, which would lose the order of keys
+    _required("source", Text),
+    _required("applied_at", Instant),
+)
+
+provider_states = Table(
+    "provider_states",
+    metadata,
+    _key("provider"),
+    _required("plans", JSONB, "'{}'"),
+    _required("drift", JSONB, "'[]'"),
+    Column("catalog_version", Integer),
+    Column("reconciled_at", Instant),
+    Column("error", Text),
+)
+
+leases = Table("leases", metadata, _key("name"), _required("holder", Text), _required("expires_at", Instant))
+
+organizations = Table(
+    "organizations",
+    metadata,
+    _key("id"),
+    Column("payer_id", Id, ForeignKey("organizations.id"), nullable=False),
+    Column("name", Text),
+    Column("email", Text),
+    Column("alias", Id, unique=True),
+    _required("created_at", Instant),
+    Column("removed_at", Instant),
+    _partial("organizations_children", "payer_id", where="payer_id <> id"),
+)
+
+# A payer's lock. Whatever changes its snapshot, balance or children locks this row and raises `revision`.
+accounts = Table("accounts", metadata, _payer(), _required("revision", BigInteger))
+
+subscriptions = Table(
+    "subscriptions",
+    metadata,
+    _payer(),
+    _required("provider", Id),
+    _required("record", JSONB),
+    _required("snapshot", JSONB),
+    # The columns below are derived from `record`, for searching and for the workers.
+    Column("plan_code", Id),
+    _required("status", Text),
+    _required("plan_codes", ARRAY(Text)),
+    Column("customer_id", Id),
+    _required("deliverable_generation", Integer),
+    _required("due_at", Instant),  # billing time
+    Column("sync_at", Instant),  # this and the next two are real time
+    Column("refresh_at", Instant),
+    _required("refreshed_at", Instant, "now()"),
+    Index("subscriptions_due", "due_at"),
+    _partial("subscriptions_sync", "sync_at", where="sync_at IS NOT NULL"),
+    _partial("subscriptions_refresh", "refresh_at", where="refresh_at IS NOT NULL"),
+    _partial("subscriptions_customer", "customer_id", where="customer_id IS NOT NULL"),
+)
+
+# Which organizations' cached snapshots to drop. Usage is not listed here.
+changes = Table(
+    "changes",
+    metadata,
+    _key("transaction_id", BigInteger),
+    _key("organization_id"),
+    _required("created_at", Instant, "now()"),
+)
+
+usage_outbox = Table(
+    "usage_outbox",
+    metadata,
+    _key("payer_id"),
+    _key("idempotency_key"),
+    _serial(primary_key=False),
+    _required("organization_id", Id),
+    _required("event_type", Id),
+    _required("business_id", Text),
+    _required("quantity", Numeric),
+    _required("unit", Text),
+    _required("occurred_at", Instant),
+    Column("correlation_id", Text),
+    Column("properties_json", Text),
+    Column("held", Numeric),  # the size of the hold it settled
+    Column("plan_code", Id),
+    _required("charged", Numeric),  # the part that costs money
+    _required("billable", Numeric),  # the part that the provider counts
+    _required("provider", Id),
+    _required("generation", Integer),
+    _required("status", Text),
+    _required("attempts", Integer, "0"),
+    _required("next_attempt_at", Instant, "now()"),
+    Column("batch_id", Id),
+    Column("refused_since", Instant),
+    Column("last_error", Text),
+    _required("created_at", Instant, "now()"),
+    Column("sent_at", Instant),
+    CheckConstraint("status IN ('PENDING', 'SENT', 'FAILED')", name="status"),
+    # The condition is always true. It keeps the planner from using this index to find one key.
+    _partial("usage_outbox_by_time", "payer_id", "occurred_at", "id", where="id > 0"),
+    _partial("usage_outbox_pending", "payer_id", "next_attempt_at", "id", where="status = 'PENDING'"),
+    _partial("usage_outbox_failed", "payer_id", "id", where="status = 'FAILED'"),
+    _partial("usage_outbox_batch", "payer_id", "batch_id", where="batch_id IS NOT NULL AND status <> 'SENT'"),
+)
+
+# Events from twbilling.record_usage that the write path has yet to count.
+usage_inbox = Table(
+    "usage_inbox",
+    metadata,
+    _key("payer_id"),
+    _key("idempotency_key"),
+    _serial(primary_key=False),
+    _required("organization_id", Id),
+    _required("event_type", Id),
+    _required("business_id", Text),
+    _required("quantity", Numeric),
+    _required("occurred_at", Instant),
+    Column("properties_json", Text),
+    Column("error", Text),
+    _partial("usage_inbox_waiting", "payer_id", "id", where="error IS NULL"),
+)
+
+# A period's usage, split wherever its plan or price differed.
+period_usage = Table(
+    "period_usage",
+    metadata,
+    _key("payer_id"),
+    _key("period_start", Instant),
+    _key("event_type"),
+    _key("organization_id"),
+    _key("plan_since", Instant),
+    _key("pricing"),  # "overage", "passthrough" or "none"
+    _key("price", Numeric),
+    Column("plan_code", Id),
+    Column("provider_allowance", Numeric),
+    _required("used", Numeric),  # for a gauge, the rises of its peak
+    _required("drawn", Numeric),  # from grants
+    _required("charged", Numeric),
+    _required("billable", Numeric),
+    _required("stated", Numeric, "0"),  # the part of `charged` that is on a statement
+)
+
+daily_usage = Table(
+    "daily_usage",
+    metadata,
+    _key("payer_id"),
+    _key("day", Date),
+    _key("event_type"),
+    _key("organization_id"),
+    _required("used", Numeric),  # for a gauge, the change of its level
+    _required("drawn", Numeric),
+)
+
+gauges = Table(
+    "gauges",
+    metadata,
+    _key("payer_id"),
+    _key("event_type"),
+    _key("organization_id"),
+    _required("level", Numeric),
+    _required("changed_at", Instant),
+    _required("counted_period", Instant),  # the start of the last period whose peak includes this level
+    CheckConstraint("level >= 0", name="level"),
+)
+
+holds = Table(
+    "holds",
+    metadata,
+    _key("payer_id"),
+    _key("idempotency_key"),
+    _required("organization_id", Id),
+    _required("event_type", Id),
+    _required("quantity", Numeric),
+    _required("created_at", Instant),
+    _required("expires_at", Instant),
+)
+
+grants = Table(
+    "grants",
+    metadata,
+    _key("payer_id"),
+    _key("organization_id"),
+    _key("grant_id"),
+    _required("event_type", Id),
+    _required("quantity", Numeric),
+    _required("remaining", Numeric),
+    _required("created_at", Instant),
+    Column("expires_at", Instant),
+    CheckConstraint("remaining >= 0", name="remaining"),
+)
+
+statements = Table(
+    "statements",
+    metadata,
+    _payer(),
+    _key("period_start", Instant),
+    _required("period_end", Instant),
+    _required("currency", Text),
+    _required("total", Numeric),
+    _required("lines", JSONB),
+    _required("id", Id),
+    _required("status", Text),  # "open", "paid" or "past_due", as operators record payments
+    Index("statements_by_end", "period_end", "payer_id"),
+)
+
+webhook_inbox = Table(
+    "webhook_inbox",
+    metadata,
+    _serial(),
+    _required("provider", Id),
+    Column("event_id", Id),
+    Column("organization_id", Id),
+    _required("notice", JSONB),
+    _required("received_at", Instant, "clock_timestamp()"),
+    _required("attempts", Integer, "0"),
+    _required("next_attempt_at", Instant, "now()"),
+    Column("outcome", Text),
+    Column("detail", Text),
+    _partial("webhook_inbox_once", "provider", "event_id", where="event_id IS NOT NULL", unique=True),
+    _partial("webhook_inbox_waiting", "id", where="outcome IS NULL"),
+)
+
+event_outbox = Table(
+    "event_outbox",
+    metadata,
+    _key("payer_id"),
+    _key("once_key"),
+    _serial(primary_key=False),
+    _required("message_id", Text, "'msg_' || replace(gen_random_uuid()::text, '-', '')"),
+    _required("body", Text),
+    _required("attempts", Integer, "0"),
+    _required("next_attempt_at", Instant, "now()"),
+    Column("last_error", Text),
+    Column("sent_at", Instant),
+    _partial("event_outbox_waiting", "next_attempt_at", "id", where="sent_at IS NULL"),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    _serial(),
+    _required("at", Instant),
+    _required("actor", Text),
+    _required("action", Text),
+    Column("payer_id", Id),
+    Column("organization_id", Id),
+    Column("reason", Text),
+    _required("details", JSONB),
+    Index("audit_by_payer", "payer_id", "id"),
+)
+
+attention = Table(
+    "attention",
+    metadata,
+    _payer(),
+    _key("code"),
+    _required("detail", Text),
+    _required("since", Instant),
+)

@@ -1,0 +1,109 @@
+"""`check`: the rule applied to what is in memory. It is advisory, and writes nothing."""
+
+from collections.abc import Callable
+from datetime import datetime
+from decimal import Decimal
+from time import monotonic
+
+from twbilling.catalog.pricebook import PriceBook
+from twbilling.catalog.store import Shared
+from twbilling.core.errors import InvalidError, UnavailableError
+from twbilling.db.engine import database_away
+from twbilling.entitlements import rule
+from twbilling.entitlements.account import Account
+from twbilling.entitlements.accounts import Accounts
+from twbilling.entitlements.changes import ChangeFeed
+from twbilling.entitlements.demand import Demand
+from twbilling.entitlements.position import position_in
+from twbilling.entitlements.terms import require_positive
+from twbilling.entitlements.views import Decision, decision
+from twbilling.settings import Settings
+
+Opener = Callable[[Account, PriceBook, datetime], Account]
+"""Gives the account as it will be once its gauges are carried into the current period."""
+
+
+class EntitlementGate:
+    def __init__(
+        self,
+        settings: Settings,
+        shared: Shared,
+        accounts: Accounts,
+        feed: ChangeFeed,
+        demand: Demand,
+        opened: Opener,
+    ) -> None:
+        self._shared = shared
+        self._accounts = accounts
+        self._feed = feed
+        self._demand = demand
+        self._opened = opened
+        self._ttl_seconds = settings.cache_ttl_seconds
+        self._fresh_share = Decimal(settings.fresh_read_percent) / 100
+        self._shadow = settings.enforcement == "shadow"
+        # A moved test clock must show at once, on whichever replica is asked.
+        self._trust_memory = not settings.test_clock
+
+    async def check(
+        self, organization_id: str, meter: str | None, quantity: Decimal, feature: str | None
+    ) -> Decision:
+        entry = self._accounts.cache.entry(organization_id)
+        away, asked_at = self._feed.database_away, monotonic()
+        if entry and not away and self._trust_memory and asked_at - entry.checked_at < self._ttl_seconds:
+            answer, near = self._decide(entry.account, organization_id, meter, quantity, feature)
+            if not near:
+                self._demand.note(entry, asked_at, near=False)
+                return answer
+        try:
+            if away:
+                raise database_away()
+            entry = await self._accounts.fresh(organization_id)
+        except UnavailableError:
+            if entry is None:
+                raise
+            away = True
+        answer, near = self._decide(entry.account, organization_id, meter, quantity, feature)
+        self._demand.note(entry, asked_at, near=near)
+        answer["stale"] = away
+        return answer
+
+    def _decide(
+        self,
+        account: Account,
+        organization_id: str,
+        meter: str | None,
+        quantity: Decimal,
+        feature: str | None,
+    ) -> tuple[Decision, bool]:
+        """The decision, and whether it is so near a hard limit that other replicas' usage could turn it."""
+        book = self._shared.book
+        now = max(self._shared.clock.now(), account.snapshot.as_of)
+        terms = account.terms(book, organization_id, now)
+        if meter is None:
+            if feature not in terms.catalog.features:
+                known = ", ".join(terms.catalog.features) or "none"
+                raise InvalidError(
+                    "unknown_feature", f"{feature!r} is not a feature. The catalog has: {known}."
+                )
+            reason = rule.judge_feature(terms, feature)
+            upgrade = reason and rule.upgrade_for_feature(terms, feature, reason)
+            return decision(terms, reason, upgrade, shadow=self._shadow), False
+
+        allowance = terms.allowance(meter)
+        require_positive(allowance, quantity)
+        capped = account.snapshot.spend_cap is not None
+        if capped and account.gauges:
+            account = self._opened(account, book, now)
+        position = position_in(account, terms, allowance, now)
+        reason = rule.judge(account, terms, allowance, position, quantity, now)
+        upgrade = reason and rule.upgrade_for(account, terms, meter, quantity, reason, now)
+        answer = decision(terms, reason, upgrade, shadow=self._shadow, allowance=allowance, position=position)
+
+        limit = position.limit
+        near = (
+            limit is not None
+            and allowance.in_plan
+            and allowance.overage_price is None
+            and limit - position.used - position.reserved - quantity <= limit * self._fresh_share
+        )
+        return answer, near or (capped and (reason == "overage" or allowance.unit_price is not None))

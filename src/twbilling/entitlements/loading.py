@@ -1,0 +1,116 @@
+"""Reads accounts from the database, through twbilling.load_accounts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+from msgspec import Struct
+
+from twbilling.core.jsonio import dump_json
+from twbilling.core.periods import midnight
+from twbilling.db.engine import Driver
+from twbilling.entitlements.account import Account, Gauge, Grant, Hold, InboxRow, Recorded
+from twbilling.entitlements.snapshot import Snapshot
+
+INBOX_ROWS_AT_ONCE = 1000
+
+
+class _StoredAccount(Struct):
+    payer_id: str
+    revision: int
+    snapshot: Snapshot
+    children: list[tuple[str, bool]]
+    periods: list[tuple[str, str, datetime, Decimal, Decimal, Decimal]]
+    days: list[tuple[str, str, datetime, Decimal, Decimal]]
+    gauges: list[Gauge]
+    holds: list[Hold]
+    grants: tuple[Grant, ...]
+
+
+class _Reply(Struct):
+    shared_revision: int
+    payers: dict[str, str]
+    accounts: list[_StoredAccount]
+    inbox: list[InboxRow]
+    recorded: list[tuple[str, Decimal, Decimal | None]]
+
+
+_decode = msgspec.json.Decoder(_Reply).decode
+
+
+@dataclass(slots=True)
+class Loaded:
+    shared_revision: int
+    accounts: dict[str, Account]
+    """By organization id; an unknown organization is left out."""
+    inbox: dict[str, list[InboxRow]]
+    """By payer id, oldest first."""
+    recorded: dict[str, Recorded]
+
+
+async def load_accounts(
+    connection: Driver,
+    wanted: Mapping[str, Account | None],
+    since: datetime,
+    *,
+    lock: bool = False,
+    keys: Sequence[tuple[str, str]] = (),
+) -> Loaded:
+    """Load each wanted organization's account, or confirm that the copy given for it is current.
+
+    A copy must cover `since`. `keys` are pairs of organization id and event key to look for.
+    """
+    since = midnight(since)
+    request = {
+        "wanted": [
+            {"organization_id": id, "revision": known and known.revision} for id, known in wanted.items()
+        ],
+        "since": since,
+        "lock": lock,
+        "keys": [{"organization_id": id, "key": key} for id, key in keys],
+        "inbox_limit": INBOX_ROWS_AT_ONCE,
+    }
+    reply = _decode(
+        await connection.fetchval(
+            "SELECT twbilling.load_accounts($1::text::jsonb)", dump_json(request).decode()
+        )
+    )
+    by_payer = {known.payer_id: known for known in wanted.values() if known}
+    by_payer.update((stored.payer_id, _account(stored, since)) for stored in reply.accounts)
+    inbox: dict[str, list[InboxRow]] = {}
+    for row in reply.inbox:
+        inbox.setdefault(row.payer_id, []).append(row)
+    loaded = Loaded(
+        reply.shared_revision,
+        {id: by_payer[payer_id] for id, payer_id in reply.payers.items()},
+        inbox,
+        {key: Recorded(quantity, held) for key, quantity, held in reply.recorded},
+    )
+    # An inbox row may belong to an earlier window than was asked for.
+    earliest = min((row.occurred_at for row in reply.inbox), default=since)
+    if earliest < since:
+        return await load_accounts(connection, dict.fromkeys(wanted), earliest, lock=lock, keys=keys)
+    return loaded
+
+
+def _account(stored: _StoredAccount, since: datetime) -> Account:
+    account = Account(
+        stored.payer_id,
+        stored.revision,
+        stored.snapshot,
+        since,
+        children=dict(stored.children),
+        holds={hold.idempotency_key: hold for hold in stored.holds},
+        grants=stored.grants,
+    )
+    for organization_id, meter, start, used, drawn, amount in stored.periods:
+        account.count(organization_id, meter, False, start, used, drawn)
+        if amount:
+            account.spend(start, amount)
+    for organization_id, meter, start, used, drawn in stored.days:
+        account.count(organization_id, meter, True, start, used, drawn)
+    for gauge in stored.gauges:
+        account.set_gauge(gauge)
+    return account

@@ -1,0 +1,87 @@
+"""A payer's entitlement snapshot: all the gate needs to know of its subscription, stored as JSON.
+
+It lists the phases still to come as well as the recent ones. A trial's end or a suspension therefore takes
+effect at its instant, whether or not any worker runs.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal
+
+from twbilling.core.periods import Cycle
+
+Status = Literal["TRIALING", "ACTIVE", "PAST_DUE", "SUSPENDED", "TERMINATED", "CANCELED"]
+
+
+@dataclass(frozen=True, slots=True)
+class Phase:
+    """A stretch of time under one plan and status."""
+
+    since: datetime
+    plan_code: str | None
+    status: Status
+    trial: bool
+    paid_plan: str | None
+    """The plan whose fee runs: under a trial, the one beneath it."""
+    paid_since: datetime
+    fee: Decimal
+    """The paid plan's fee when this phase began."""
+    generation: int
+    """The provider subscription that usage in this phase belongs to."""
+
+
+@dataclass(frozen=True, slots=True)
+class Override:
+    organization_id: str
+    key: str
+    since: datetime
+    expires_at: datetime | None = None
+    limit: Decimal | None = None
+    enabled: bool | None = None
+    """None for a meter, whose `limit` of None then means unlimited."""
+
+    def holds_at(self, at: datetime) -> bool:
+        return self.since <= at and (self.expires_at is None or at < self.expires_at)
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderValues:
+    """What the provider last said of this organization."""
+
+    plan_code: str | None = None
+    limits: dict[str, Decimal] = field(default_factory=dict)
+    """They hold only under `plan_code`."""
+    used_elsewhere: dict[str, Decimal] = field(default_factory=dict)
+    elsewhere_period: datetime | None = None
+    elsewhere_until: datetime | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    provider: str
+    as_of: datetime
+    """No decision is dated earlier, so a replica whose clock lags cannot judge by an older phase."""
+    cycles: tuple[Cycle, ...]
+    phases: tuple[Phase, ...]
+    overrides: tuple[Override, ...] = ()
+    spend_cap: Decimal | None = None
+    provider_values: ProviderValues = ProviderValues()
+
+    def phase_at(self, at: datetime) -> Phase:
+        return next((phase for phase in reversed(self.phases) if phase.since <= at), self.phases[0])
+
+    def override(self, organization_id: str, key: str, at: datetime) -> Override | None:
+        for each in self.overrides:
+            if each.key == key and each.organization_id == organization_id and each.holds_at(at):
+                return each
+        return None
+
+    def next_change(self, at: datetime) -> datetime | None:
+        """The first instant after `at` when this snapshot says something else."""
+        instants = (
+            *(phase.since for phase in self.phases),
+            *(instant for each in self.overrides for instant in (each.since, each.expires_at)),
+            self.provider_values.elsewhere_until,
+        )
+        return min((instant for instant in instants if instant and instant > at), default=None)

@@ -1,0 +1,153 @@
+"""What one organization is entitled to at one instant, with every source of limits put in its order."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from functools import lru_cache
+
+from twbilling.catalog.model import Meter, PlanQuota
+from twbilling.catalog.pricebook import PriceBook
+from twbilling.core.amounts import ZERO
+from twbilling.core.errors import InvalidError
+from twbilling.core.periods import day_of, period_of
+from twbilling.entitlements.snapshot import Override, Snapshot
+
+_NOT_LISTED = PlanQuota.model_construct(limit=ZERO)
+
+
+@dataclass(frozen=True, slots=True)
+class Allowance:
+    """A plan's quota for one meter, as it applies to one organization."""
+
+    meter: str
+    unit: str
+    gauge: bool
+    daily: bool
+    pooled: bool
+    in_plan: bool
+    limit: Decimal | None
+    overage_price: Decimal | None
+    unit_price: Decimal | None
+    trial: bool
+    listed_limit: Decimal | None
+    """The catalog's own limit. Providers price by it, so what `limit` adds to it is kept from them."""
+    provider_allowance: Decimal | None
+
+    @property
+    def price(self) -> Decimal | None:
+        return self.overage_price if self.unit_price is None else self.unit_price
+
+
+@lru_cache(maxsize=4096)
+def _allowance(
+    name: str, meter: Meter, shown: PlanQuota, listed: PlanQuota, in_plan: bool, trial: bool
+) -> Allowance:
+    """Cached so that all organizations on a plan share one object."""
+    return Allowance(
+        meter=name,
+        unit=meter.unit,
+        gauge=meter.kind == "gauge",
+        daily=shown.per == "day",
+        pooled=shown.scope == "pooled",
+        in_plan=in_plan,
+        limit=shown.trial_limit if trial and shown.trial_limit is not None else shown.limit,
+        overage_price=None if trial else shown.overage_price,
+        unit_price=None if trial else shown.unit_price,
+        trial=trial,
+        listed_limit=listed.limit,
+        provider_allowance=listed.provider_allowance,
+    )
+
+
+class Terms:
+    """True from `since` until `until`. With `backdated`, the catalog is the one in force at the time."""
+
+    __slots__ = (
+        "_allowances", "_listed", "_payer_id", "book", "catalog", "day", "organization_id", "period", "phase",
+        "since", "snapshot", "tier", "until",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        book: PriceBook,
+        snapshot: Snapshot,
+        payer_id: str,
+        organization_id: str,
+        at: datetime,
+        *,
+        backdated: bool = False,
+    ) -> None:
+        self.book = book
+        self.snapshot = snapshot
+        self.organization_id = organization_id
+        self.phase = snapshot.phase_at(at)
+        self.period = period_of(snapshot.cycles, at)
+        self.day = day_of(at)
+        plan_code = self.phase.plan_code
+        current = not backdated and (plan_code is None or plan_code in book.catalog.plans)
+        version = book.latest if current else book.version_at(at, plan_code)
+        self.catalog = book.catalog_for(snapshot.provider, version)
+        self.tier = self.catalog.tier(plan_code) if plan_code in self.catalog.plans else None
+        self.since = at
+        ends = [self.period.end, self.day.end, snapshot.next_change(at)]
+        if backdated:
+            ends += [each.applied_at for each in book.versions if each.applied_at > at]
+        self.until = min(end for end in ends if end)
+        self._listed = version.catalog
+        self._payer_id = payer_id
+        self._allowances: dict[str, Allowance] = {}
+
+    def allowance(self, meter: str) -> Allowance:
+        found = self._allowances.get(meter)
+        if found is None:
+            found = self._allowances[meter] = self.allowance_under(
+                self.phase.plan_code, meter, self.phase.trial
+            )
+        return found
+
+    def allowance_under(self, plan_code: str | None, meter: str, trial: bool = False) -> Allowance:
+        """An operator's override, else the provider's value for the organization, else the plan's."""
+        if meter not in self.book.catalog.meters and meter not in self.catalog.meters:
+            raise unknown_meter(meter, self.book)
+        definition = self.catalog.meters.get(meter) or self.book.catalog.meters[meter]
+        shown = listed = _NOT_LISTED
+        if plan_code in self.catalog.plans and meter in self.catalog.plans[plan_code].quotas:
+            shown = self.catalog.plans[plan_code].quotas[meter]
+            listed = self._listed.plans[plan_code].quotas[meter]
+        found = _allowance(meter, definition, shown, listed, shown is not _NOT_LISTED, trial)
+        values = self.snapshot.provider_values
+        if override := self._override(meter, own=not found.pooled):
+            return replace(found, limit=override.limit, in_plan=True)
+        if found.in_plan and not trial and values.plan_code == plan_code and meter in values.limits:
+            return replace(found, limit=values.limits[meter])
+        return found
+
+    def used_elsewhere(self, meter: str) -> Decimal:
+        """Usage that the provider has and the sidecar never saw."""
+        values = self.snapshot.provider_values
+        if values.elsewhere_until and self.since < values.elsewhere_until:
+            same_period = values.elsewhere_period == self.period.start
+            return values.used_elsewhere.get(meter, ZERO) if same_period else ZERO
+        return ZERO
+
+    def has_feature(self, feature: str, plan_code: str | None) -> bool:
+        override = self._override(feature, own=True)
+        if override and override.enabled is not None:
+            return override.enabled
+        return plan_code in self.catalog.plans and feature in self.catalog.plans[plan_code].features
+
+    def _override(self, key: str, *, own: bool) -> Override | None:
+        mine = self.snapshot.override(self.organization_id, key, self.since) if own else None
+        return mine or self.snapshot.override(self._payer_id, key, self.since)
+
+
+def unknown_meter(meter: str, book: PriceBook) -> InvalidError:
+    known = ", ".join(book.catalog.meters)
+    return InvalidError("unknown_meter", f"eventType {meter!r} is not a meter. The catalog has: {known}.")
+
+
+def require_positive(allowance: Allowance, quantity: Decimal) -> None:
+    if quantity < 0 and not allowance.gauge:
+        raise InvalidError(
+            "invalid_quantity", f"quantity must be above 0: {allowance.meter} is a counter, not a gauge."
+        )

@@ -1,0 +1,154 @@
+"""Decisions and quotas, as callers see them."""
+
+from datetime import datetime
+from decimal import ROUND_DOWN, Decimal
+from typing import Literal
+
+from typing_extensions import TypedDict
+
+from twbilling.core.amounts import ONE, WIDE, ZERO, money_text, plain
+from twbilling.core.wire import Money, Number, documented
+from twbilling.entitlements.account import Account
+from twbilling.entitlements.position import Position, position_in
+from twbilling.entitlements.rule import BLOCKS, Reason, judge
+from twbilling.entitlements.snapshot import Status
+from twbilling.entitlements.terms import Allowance, Terms
+
+_TENTH = Decimal("0.1")
+
+
+@documented
+class Decision(TypedDict):
+    """Whether an action may go ahead, and where the organization stands after any write."""
+
+    allowed: bool
+    """Act on this. Under shadow enforcement it is always true."""
+    decision: Literal["ALLOW", "WARN", "BLOCK"]
+    reason: Reason | None
+    planCode: str | None
+    tier: str | None
+    status: Status
+    used: Number | None
+    """Null for a feature, like the four fields after it."""
+    reserved: Number | None
+    limit: Number | None
+    """Null means unlimited."""
+    remaining: Number | None
+    resetsAt: datetime | None
+    upgradePlanCode: str | None
+    """On a warning or block, the lowest plan that would help."""
+    replayed: bool
+    """This businessId was recorded before, and was not counted again."""
+    stale: bool
+    """Answered from memory while the database is away."""
+
+
+@documented
+class Quota(TypedDict):
+    """An organization's use of one meter in the current window."""
+
+    eventType: str
+    label: str
+    unit: str
+    kind: Literal["counter", "gauge"]
+    per: Literal["month", "day"] | None
+    """Null for a gauge, which never resets."""
+    scope: Literal["pooled", "tenant"]
+    used: Number
+    reserved: Number
+    limit: Number | None
+    """Null means unlimited. It includes grants."""
+    remaining: Number | None
+    percent: Number | None
+    """Rounded down to a tenth; above 100 in overage."""
+    overage: Number
+    """The units used beyond the limit."""
+    nearLimit: bool
+    blocked: bool
+    """Whether one more unit would be refused."""
+    overagePrice: Money | None
+    unitPrice: Money | None
+    resetsAt: datetime | None
+
+
+def decision(
+    terms: Terms,
+    reason: Reason | None,
+    upgrade: str | None,
+    *,
+    shadow: bool,
+    allowance: Allowance | None = None,
+    position: Position | None = None,
+    replayed: bool = False,
+) -> Decision:
+    blocked = reason in BLOCKS
+    used = reserved = limit = remaining = resets_at = None
+    if allowance and position:
+        used, reserved, limit = plain(position.used), plain(position.reserved), position.limit
+        if limit is not None:
+            limit, remaining = plain(limit), plain(max(ZERO, limit - used - reserved))
+        resets_at = None if allowance.gauge else position.window.end
+    return {
+        "allowed": shadow or not blocked,
+        "decision": "BLOCK" if blocked else "WARN" if reason else "ALLOW",
+        "reason": reason,
+        "planCode": terms.phase.plan_code,
+        "tier": terms.tier,
+        "status": terms.phase.status,
+        "used": used,
+        "reserved": reserved,
+        "limit": limit,
+        "remaining": remaining,
+        "resetsAt": resets_at,
+        "upgradePlanCode": upgrade,
+        "replayed": replayed,
+        "stale": False,
+    }
+
+
+def quota(account: Account, terms: Terms, meter: str, now: datetime) -> Quota:
+    allowance, catalog = terms.allowance(meter), terms.catalog
+    position = position_in(account, terms, allowance, now)
+    used, limit = position.used, position.limit
+    remaining = percent = None
+    overage = ZERO
+    if limit is not None:
+        remaining = plain(max(ZERO, limit - used - position.reserved))
+        ratio = WIDE.divide(used * 100, limit) if limit else Decimal(100)
+        percent = plain(ratio.quantize(_TENTH, ROUND_DOWN, WIDE))
+        overage = max(ZERO, used - limit if allowance.gauge else position.counted - (allowance.limit or ZERO))
+    next_unit = min(ONE, remaining or ONE)
+    overage_price, unit_price = allowance.overage_price, allowance.unit_price
+    return {
+        "eventType": meter,
+        "label": catalog.label(meter),
+        "unit": catalog.meters[meter].unit,
+        "kind": catalog.meters[meter].kind,
+        "per": None if allowance.gauge else "day" if allowance.daily else "month",
+        "scope": "pooled" if allowance.pooled else "tenant",
+        "used": plain(used),
+        "reserved": plain(position.reserved),
+        "limit": None if limit is None else plain(limit),
+        "remaining": remaining,
+        "percent": percent,
+        "overage": plain(overage),
+        "nearLimit": limit is not None and used + position.reserved >= limit * catalog.warn_at,
+        "blocked": judge(account, terms, allowance, position, next_unit, now) in BLOCKS,
+        "overagePrice": None if overage_price is None else money_text(overage_price, catalog.currency),
+        "unitPrice": None if unit_price is None else money_text(unit_price, catalog.currency),
+        "resetsAt": None if allowance.gauge else position.window.end,
+    }
+
+
+def quotas(account: Account, terms: Terms, now: datetime) -> list[Quota]:
+    """The plan's quotas, and any other meter that the organization has been granted or has used."""
+    every = (quota(account, terms, meter, now) for meter in terms.catalog.meters)
+    return [
+        each for each in every if terms.allowance(each["eventType"]).in_plan or each["limit"] or each["used"]
+    ]
+
+
+def features(terms: Terms) -> list[str]:
+    if terms.phase.status in ("TERMINATED", "CANCELED"):
+        return []
+    return [key for key in terms.catalog.features if terms.has_feature(key, terms.phase.plan_code)]

@@ -1,0 +1,15 @@
+"""The reasons an organization may need an operator. docs/operations.md says what to do about each."""
+
+from typing import Literal
+
+Flag = Literal[
+    "past_due",
+    "provider_problem",
+    "provider_refuses",
+    "second_subscription",
+    "subscription_id_unknown",
+    "unknown_plan",
+    "unknown_status",
+    "usage_failed",
+    "usage_not_counted",
+]

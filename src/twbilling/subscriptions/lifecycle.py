@@ -1,0 +1,259 @@
+"""The subscription lifecycle: pure functions from one state to the next.
+
+A function that finds nothing to change returns the state it was given, so every command may be repeated.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import Any
+
+from twbilling.catalog.model import Plan
+from twbilling.core.errors import ConflictError, InvalidError
+from twbilling.core.periods import calendar_month, first_cycle, midnight, period_of, reanchored
+from twbilling.subscriptions.state import NO_INVOICE, Change, Debt, Policy, Subscription, Trial
+
+
+def start(policy: Policy, now: datetime) -> Subscription:
+    catalog = policy.catalog
+    anchor = midnight(now) if policy.whole_days else now.replace(microsecond=0)
+    if catalog.billing_cycle == "calendar":
+        anchor = calendar_month(now).start
+    trial = _trial(policy, catalog.signup_trial, now) if catalog.signup_trial else None
+    cycles = (first_cycle(anchor),)
+    return Subscription(
+        catalog.default_plan, cycles, now, now, now, trial=trial, trial_used=trial is not None
+    )
+
+
+# What time does
+
+
+def future(sub: Subscription, policy: Policy) -> Iterator[tuple[str, Subscription]]:
+    """Each state still to come if nobody acts, in order, with the name of what happens."""
+    while steps := list(_timed_steps(sub, policy)):
+        name, sub = min(steps, key=lambda step: step[1].changed_at)
+        yield name, sub
+
+
+def _timed_steps(sub: Subscription, policy: Policy) -> Iterator[tuple[str, Subscription]]:
+    if sub.debt and sub.status in ("PAST_DUE", "SUSPENDED"):
+        if not sub.debt.suspended and (at := policy.suspends_at(sub.debt)):
+            yield "suspended", _next(sub, at, debt=replace(sub.debt, suspended=True))
+        if at := policy.terminates_at(sub.debt):
+            yield "terminated", _ended(sub, at, terminated=True)
+    if sub.pending and sub.pending.state == "scheduled":
+        if sub.pending.kind == "cancel":
+            yield "canceled", _landed(sub, policy, sub.pending.at)
+        else:
+            yield "downgraded", _on_plan(sub, sub.pending.plan_code, sub.pending.at)
+    if sub.trial:
+        yield "trial_ended", _next(sub, sub.trial.ends_at, trial=None)
+
+
+def due(sub: Subscription, policy: Policy, now: datetime) -> Iterator[tuple[str, Subscription]]:
+    """The part of the future that has come."""
+    if sub.debt and sub.status == "SUSPENDED" and not ((at := policy.suspends_at(sub.debt)) and at <= now):
+        sub = _next(sub, now, debt=replace(sub.debt, suspended=False))
+        yield "suspension_lifted", sub  # the policy has become more lenient
+    for name, state in future(sub, policy):
+        if state.changed_at > now:
+            return
+        yield name, state
+
+
+def advance(sub: Subscription, policy: Policy, now: datetime) -> Subscription:
+    return [sub, *(state for _, state in due(sub, policy, now))][-1]
+
+
+# What a customer does
+
+
+def change_plan(sub: Subscription, policy: Policy, plan_code: str, now: datetime) -> Subscription:
+    plan = plan_named(policy, plan_code)
+    _refuse_if_terminated(sub)
+    if plan_code == sub.plan_code:
+        return cancel(sub, policy, now) if sub.trial and plan.default else resume(sub, now)
+    if not plan.active:
+        raise InvalidError("plan_not_available", f"{plan_code} is no longer on sale. Choose another plan.")
+    current = policy.catalog.plans[sub.plan_code] if sub.plan_code else None
+    if not policy.self_serve and plan.monthly_fee > (current.monthly_fee if current else 0):
+        detail = f"Moving to {plan.name} is arranged with our sales team."
+        raise ConflictError("contact_sales", detail, contactUrl=policy.catalog.contact_url)
+    if current and plan.level < current.level:
+        return _pending(sub, now, Change("downgrade", plan_code, period_of(sub.cycles, now).end, "scheduled"))
+    _refuse_if_in_debt(sub)
+    return _requested(sub, policy, Change("upgrade", plan_code, now, "retrying"))
+
+
+def start_trial(sub: Subscription, policy: Policy, plan_code: str, now: datetime) -> Subscription:
+    plan = plan_named(policy, plan_code)
+    _refuse_if_terminated(sub)
+    if sub.trial and sub.trial.plan_code == plan_code:
+        return sub
+    if not plan.trial_days or not plan.active:
+        raise InvalidError("no_trial", f"{plan_code} has no trial.")
+    if sub.trial_used:
+        raise ConflictError("trial_used", "The organization has had its one trial. Subscribe without one.")
+    _refuse_if_in_debt(sub)
+    current = policy.catalog.plans[sub.plan_code] if sub.plan_code else None
+    if sub.requested_plan or (
+        current and (current.level >= plan.level or (current.monthly_fee and not current.default))
+    ):
+        raise ConflictError(
+            "trial_not_available", "A trial is for organizations that have not subscribed yet."
+        )
+    return _next(sub, now, trial=_trial(policy, plan_code, now), trial_used=True, pending=None)
+
+
+def cancel(sub: Subscription, policy: Policy, now: datetime) -> Subscription:
+    _refuse_if_terminated(sub)
+    landing = policy.catalog.default_plan
+    if sub.plan_code is not None and sub.plan_code != landing:
+        return _pending(sub, now, Change("cancel", landing, period_of(sub.cycles, now).end, "scheduled"))
+    if sub.trial:
+        return _pending(sub, now, Change("cancel", landing, sub.trial.ends_at, "scheduled"))
+    return resume(sub, now)  # there is nothing to cancel but an upgrade that is on its way
+
+
+def resume(sub: Subscription, now: datetime) -> Subscription:
+    return _next(sub, now, pending=None) if sub.pending else sub
+
+
+# What an operator or the provider does
+
+
+def set_plan(sub: Subscription, policy: Policy, plan_code: str, now: datetime) -> Subscription:
+    """An operator's change: it waits for no period's end, and revives a terminated subscription."""
+    plan = plan_named(policy, plan_code)
+    if plan_code == sub.paid_plan:
+        return _next(sub, now, trial=None, pending=None) if sub.trial or sub.pending else sub
+    lower = sub.paid_plan is not None and plan.level < policy.catalog.plans[sub.paid_plan].level
+    return _requested(sub, policy, Change("downgrade" if lower else "upgrade", plan_code, now, "retrying"))
+
+
+def provider_is_on(sub: Subscription, plan_code: str, now: datetime) -> Subscription:
+    """The provider has agreed to a change, or has made one of its own."""
+    if plan_code == sub.paid_plan:
+        return sub
+    # The days of a debt count from when there is something to suspend, or a revival would end at once.
+    debt = Debt(now, sub.debt.invoices) if sub.debt and sub.status in ("TERMINATED", "CANCELED") else sub.debt
+    return replace(_on_plan(sub, plan_code, now), terminated=False, debt=debt)
+
+
+def provider_objected(sub: Subscription, error: str, now: datetime, *, give_up: bool) -> Subscription:
+    if sub.pending is None or sub.pending.state != "retrying":
+        return sub
+    if give_up:
+        return _next(sub, now, pending=replace(sub.pending, state="failed", error=error))
+    return replace(sub, pending=replace(sub.pending, error=error))
+
+
+def provider_canceled(sub: Subscription, policy: Policy, now: datetime) -> Subscription:
+    if sub.paid_plan is None:
+        return sub
+    ended = _ended(sub, now, plan_code=policy.catalog.default_plan)
+    return replace(ended, trial=sub.trial, pending=sub.pending if sub.requested_plan else None)
+
+
+def renew_from(sub: Subscription, anchor: datetime, now: datetime) -> Subscription:
+    """The provider counts its months from `anchor`. Within the same day that changes nothing."""
+    if period_of(sub.cycles, now).start.date() == anchor.date():
+        return sub
+    cycles = reanchored(sub.cycles, anchor.replace(microsecond=0), now)
+    pending = sub.pending
+    if pending and pending.state == "scheduled" and pending.at == period_of(sub.cycles, now).end:
+        pending = replace(pending, at=period_of(cycles, now).end)
+    return _next(sub, now, cycles=cycles, pending=pending)
+
+
+def payment_failed(sub: Subscription, invoice_id: str | None, now: datetime) -> Subscription:
+    if sub.debt is None:
+        return _next(sub, now, debt=Debt(now, (invoice_id or NO_INVOICE,)))
+    if not invoice_id or invoice_id in sub.debt.invoices:
+        return sub
+    return _next(sub, now, debt=replace(sub.debt, invoices=(*sub.debt.invoices, invoice_id)))
+
+
+def payment_succeeded(sub: Subscription, invoice_id: str | None, now: datetime) -> Subscription:
+    if sub.debt is None:
+        return sub
+    left = tuple(id for id in sub.debt.invoices if invoice_id and id not in (invoice_id, NO_INVOICE))
+    return (
+        sub
+        if left == sub.debt.invoices
+        else _next(sub, now, debt=replace(sub.debt, invoices=left) if left else None)
+    )
+
+
+def owes(sub: Subscription, unpaid: Mapping[str, datetime], now: datetime) -> Subscription:
+    """The provider has listed every overdue invoice, with when it fell due."""
+    invoices = tuple(sorted(unpaid))
+    if not invoices:
+        return payment_succeeded(sub, None, now)
+    debt = replace(sub.debt, invoices=invoices) if sub.debt else Debt(min(now, *unpaid.values()), invoices)
+    return sub if debt == sub.debt else _next(sub, now, debt=debt)
+
+
+# Shared steps
+
+
+def plan_named(policy: Policy, plan_code: str) -> Plan:
+    if plan_code not in policy.catalog.plans:
+        known = ", ".join(policy.catalog.plans)
+        raise InvalidError("unknown_plan", f"planCode {plan_code!r} is not a plan. The catalog has: {known}.")
+    return policy.catalog.plans[plan_code]
+
+
+def touched(sub: Subscription, now: datetime) -> Subscription:
+    """A new version, for a change to something that is shown with the subscription."""
+    return _next(sub, now)
+
+
+def _next(sub: Subscription, at: datetime, **changes: Any) -> Subscription:
+    return replace(sub, version=sub.version + 1, changed_at=max(at, sub.changed_at), **changes)
+
+
+def _on_plan(sub: Subscription, plan_code: str | None, at: datetime) -> Subscription:
+    return _next(sub, at, plan_code=plan_code, plan_since=max(at, sub.changed_at), trial=None, pending=None)
+
+
+def _ended(sub: Subscription, at: datetime, **changes: Any) -> Subscription:
+    """The provider's subscription ends; whatever follows is a new one."""
+    ended = _on_plan(sub, sub.plan_code, at)
+    return replace(ended, generation=sub.generation + 1, generation_since=ended.changed_at, **changes)
+
+
+def _landed(sub: Subscription, policy: Policy, at: datetime) -> Subscription:
+    if sub.plan_code in (None, policy.catalog.default_plan):
+        return _next(sub, at, trial=None, pending=None)
+    return _ended(sub, at, plan_code=policy.catalog.default_plan)
+
+
+def _pending(sub: Subscription, now: datetime, change: Change) -> Subscription:
+    return sub if change == sub.pending else _next(sub, now, pending=change)
+
+
+def _requested(sub: Subscription, policy: Policy, change: Change) -> Subscription:
+    assert change.plan_code
+    if not policy.needs_agreement:
+        return provider_is_on(sub, change.plan_code, change.at)
+    return sub if change.plan_code == sub.requested_plan else _next(sub, change.at, pending=change)
+
+
+def _trial(policy: Policy, plan_code: str, now: datetime) -> Trial:
+    return Trial(
+        plan_code, now.replace(microsecond=0) + timedelta(days=policy.catalog.plans[plan_code].trial_days)
+    )
+
+
+def _refuse_if_terminated(sub: Subscription) -> None:
+    if sub.terminated:
+        raise ConflictError(
+            "terminated", "The subscription was ended for non-payment. Contact support to revive it."
+        )
+
+
+def _refuse_if_in_debt(sub: Subscription) -> None:
+    if sub.debt:
+        raise ConflictError("past_due", "An invoice is unpaid. Pay it before upgrading or starting a trial.")

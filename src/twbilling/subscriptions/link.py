@@ -1,0 +1,84 @@
+"""What the provider is known to hold, and the next call that brings it in step with the subscription."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Literal
+
+from twbilling.providers.protocol import ProviderStatus
+from twbilling.subscriptions.state import Subscription
+
+_IDS_REMEMBERED = 50
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    kind: Literal["customer", "subscribe", "await_id", "change", "cancel"]
+    plan_code: str | None = None
+    generation: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Stored as JSON, so a new field needs a default. Its instants are the database's real time."""
+
+    customer_id: str | None = None
+    contact_changed: bool = False
+    plan_code: str | None = None
+    """None while the provider has no live subscription."""
+    subscription_id: str | None = None
+    generation: int = -1
+    """Of the live subscription, or else the last."""
+    ids: dict[str, str] = field(default_factory=dict)
+    status: ProviderStatus | None = None
+
+    attempt: Step | None = None
+    """A call that may or may not have taken effect. It is stored before the call is made."""
+    called_at: datetime | None = None
+    """When our last call began or ended. A webhook from before then is out of date."""
+    failures: int = 0
+    error: str | None = None
+    refused_since: datetime | None = None
+
+    noticed_at: datetime | None = None
+    """When a webhook last changed something. The provider may show the old state for a while after."""
+    previous_plan: str | None = None
+    ended_ids: tuple[str, ...] = ()
+    other_ids: tuple[str, ...] = ()
+    """Live subscriptions that the organization should not have."""
+    paid_invoices: tuple[str, ...] = ()
+
+    def ended(self) -> "Link":
+        ended_ids = remember(self.ended_ids, self.subscription_id)
+        return replace(
+            self, plan_code=None, subscription_id=None, status=None, attempt=None, ended_ids=ended_ids
+        )
+
+
+def remember(ids: tuple[str, ...], id: str | None) -> tuple[str, ...]:
+    return ids if not id or id in ids else (*ids, id)[-_IDS_REMEMBERED:]
+
+
+def next_step(sub: Subscription, link: Link) -> Step | None:
+    wanted = sub.requested_plan or sub.paid_plan
+    if link.customer_id is None:
+        return Step("customer") if wanted or sub.generation else None
+    if link.attempt and link.attempt.kind == "subscribe":
+        # Asking for any other plan now could make a second subscription.
+        return link.attempt
+    if link.plan_code is None:
+        if wanted:
+            # Start on the plan in force, so that usage from before an upgrade is rated under it.
+            return Step("subscribe", sub.paid_plan or wanted, sub.generation)
+    elif link.subscription_id is None:
+        return Step("await_id")
+    elif link.generation != sub.generation or wanted is None:
+        return Step("cancel", None, link.generation)
+    elif link.plan_code != wanted or link.attempt:
+        return Step("change", wanted, link.generation)
+    return Step("customer") if link.contact_changed else None
+
+
+def deliverable_generation(sub: Subscription, link: Link) -> int:
+    """Usage waits until the subscription it belongs to exists, or will never be made."""
+    never = link.customer_id and link.plan_code is None and next_step(sub, link) is None
+    return sub.generation if never else link.generation

@@ -1,0 +1,108 @@
+"""The commands that customers and operators give a subscription."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+
+from twbilling.core.errors import ConflictError, InvalidError, NotSupportedError
+from twbilling.journal.audit import Actor
+from twbilling.subscriptions import lifecycle
+from twbilling.subscriptions.state import Policy, Subscription
+from twbilling.subscriptions.statements import mark_statements
+from twbilling.subscriptions.store import Standing, SubscriptionStore
+from twbilling.subscriptions.sync import ProviderSync
+
+PlanCommand = Callable[[Subscription, Policy, str, datetime], Subscription]
+
+
+class OrganizationBillingService:
+    def __init__(self, store: SubscriptionStore, sync: ProviderSync) -> None:
+        self._store = store
+        self._sync = sync
+
+    async def change_plan(
+        self, id: str, actor: Actor, plan_code: str, version: int | None = None
+    ) -> Standing:
+        return await self._move(id, actor, "plan_requested", lifecycle.change_plan, plan_code, version)
+
+    async def start_trial(self, id: str, actor: Actor, plan_code: str) -> Standing:
+        return await self._move(id, actor, "trial_started", lifecycle.start_trial, plan_code)
+
+    async def set_plan(self, id: str, actor: Actor, plan_code: str) -> Standing:
+        return await self._move(id, actor, "plan_set", lifecycle.set_plan, plan_code)
+
+    async def cancel(self, id: str, actor: Actor) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            edit.apply("cancel_requested", lifecycle.cancel(edit.sub, edit.policy, edit.now))
+        return await self._store.standing(id)
+
+    async def resume(self, id: str, actor: Actor) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            edit.apply("resumed", lifecycle.resume(edit.sub, edit.now))
+        return await self._store.standing(id)
+
+    async def record_payment(
+        self, id: str, actor: Actor, invoice_id: str | None, *, succeeded: bool
+    ) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            command = lifecycle.payment_succeeded if succeeded else lifecycle.payment_failed
+            action = "payment_succeeded" if succeeded else "payment_failed"
+            edit.audit("payment.recorded", outcome=action.removeprefix("payment_"), invoiceId=invoice_id)
+            edit.apply(action, command(edit.sub, invoice_id, edit.now), invoiceId=invoice_id)
+            await mark_statements(edit.connection, id, invoice_id, paid=succeeded)
+        return await self._store.standing(id)
+
+    async def set_spend_cap(self, id: str, actor: Actor, amount: Decimal | None) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            if amount != (before := edit.snapshot.spend_cap):
+                edit.snapshot = replace(edit.snapshot, spend_cap=amount)
+                edit.apply(
+                    "spend_cap_set", lifecycle.touched(edit.sub, edit.now), amount=amount, previous=before
+                )
+        return await self._store.standing(id)
+
+    async def link(
+        self, id: str, actor: Actor, customer_id: str | None, subscription_id: str, plan_code: str | None
+    ) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            if not edit.provider.capabilities.remote:
+                raise NotSupportedError("not_supported", f"{edit.provider.name} has no ids to link.")
+            if not (customer_id or edit.link.customer_id):
+                raise InvalidError(
+                    "invalid_request", "customerId is required: the organization has none yet."
+                )
+            if plan_code:
+                lifecycle.plan_named(edit.policy, plan_code)
+            edit.audit(
+                "provider.linked", customerId=customer_id, subscriptionId=subscription_id, planCode=plan_code
+            )
+            edit.hear(
+                "provider_linked", lambda hearing: hearing.linked(customer_id, subscription_id, plan_code)
+            )
+        if edit.sub.requested_plan:
+            await self._sync.hurry(id)
+        return await self._store.standing(id)
+
+    async def _move(
+        self,
+        id: str,
+        actor: Actor,
+        action: str,
+        command: PlanCommand,
+        plan_code: str,
+        version: int | None = None,
+    ) -> Standing:
+        async with self._store.edit_payer(id, actor) as edit:
+            if version is not None and version != edit.sub.version:
+                raise ConflictError(
+                    "version_conflict",
+                    f"The subscription is at version {edit.sub.version}. Read it and choose again.",
+                )
+            before = edit.sub
+            edit.apply(action, command(before, edit.policy, plan_code, edit.now))
+            if edit.sub.requested_plan != before.requested_plan:
+                edit.link = replace(edit.link, refused_since=None, failures=0)
+        if edit.sub.requested_plan:
+            await self._sync.hurry(id)
+        return await self._store.standing(id)

@@ -1,0 +1,97 @@
+"""A subscription's state. Its fields are stored as JSON, so a new one needs a default."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.periods import Cycle
+from twbilling.entitlements.snapshot import Status
+
+NO_INVOICE = ""
+"""Stands for a failed payment that came without an invoice id."""
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    kind: Literal["upgrade", "downgrade", "cancel"]
+    plan_code: str | None
+    at: datetime
+    state: Literal["scheduled", "retrying", "failed"]
+    """A scheduled change waits for `at`; a retrying one waits for the provider to agree."""
+    error: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    plan_code: str
+    ends_at: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class Debt:
+    since: datetime
+    invoices: tuple[str, ...]
+    suspended: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription:
+    plan_code: str | None
+    """The plan paid for, which a trial lies on top of. None once cancelled with no default plan."""
+    cycles: tuple[Cycle, ...]
+    changed_at: datetime
+    plan_since: datetime
+    generation_since: datetime
+    generation: int = 0
+    """Counts the provider subscriptions that have been ended."""
+    version: int = 1
+    terminated: bool = False
+    trial: Trial | None = None
+    trial_used: bool = False
+    pending: Change | None = None
+    debt: Debt | None = None
+
+    @property
+    def status(self) -> Status:
+        if self.terminated:
+            return "TERMINATED"
+        if self.plan_in_force is None:
+            return "CANCELED"
+        if self.debt:
+            return "SUSPENDED" if self.debt.suspended else "PAST_DUE"
+        return "TRIALING" if self.trial else "ACTIVE"
+
+    @property
+    def plan_in_force(self) -> str | None:
+        return self.trial.plan_code if self.trial else self.plan_code
+
+    @property
+    def paid_plan(self) -> str | None:
+        return None if self.terminated else self.plan_code
+
+    @property
+    def requested_plan(self) -> str | None:
+        """The plan that the provider has yet to agree to."""
+        return self.pending.plan_code if self.pending and self.pending.state == "retrying" else None
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """The catalog and provider that a subscription lives under."""
+
+    catalog: Catalog
+    self_serve: bool = True
+    escalates: bool = True
+    needs_agreement: bool = True
+    """Whether a change waits for a provider."""
+    whole_days: bool = False
+
+    def suspends_at(self, debt: Debt) -> datetime | None:
+        return self._after(debt, self.catalog.dunning.suspend_after_days)
+
+    def terminates_at(self, debt: Debt) -> datetime | None:
+        return self._after(debt, self.catalog.dunning.terminate_after_days)
+
+    def _after(self, debt: Debt, days: int | None) -> datetime | None:
+        return debt.since + timedelta(days=days) if self.escalates and days is not None else None

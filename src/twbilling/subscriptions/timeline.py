@@ -1,0 +1,47 @@
+"""Turns subscription states into the phases that the gate reads."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from twbilling.catalog.pricebook import PriceBook
+from twbilling.core.amounts import ZERO
+from twbilling.entitlements.snapshot import Phase
+from twbilling.subscriptions.state import Subscription
+from twbilling.usage.commands import MAX_BACKDATING
+
+# Late usage is judged by the phase it fell in. The margin is for rows that waited in the inbox.
+HISTORY_KEPT = MAX_BACKDATING + timedelta(days=35)
+
+
+def extended(
+    phases: tuple[Phase, ...], states: Iterable[Subscription], book: PriceBook, provider: str
+) -> tuple[Phase, ...]:
+    for sub in states:
+        last = phases[-1] if phases else None
+        if last and (last.paid_plan, last.paid_since) == (sub.paid_plan, sub.plan_since):
+            fee = last.fee
+        else:
+            fee = book.fee_at(provider, sub.paid_plan, sub.plan_since) if sub.paid_plan else ZERO
+        generation = max(0, sub.generation - 1) if sub.terminated else sub.generation
+        trial = sub.trial is not None
+        phase = Phase(
+            sub.changed_at,
+            sub.plan_in_force,
+            sub.status,
+            trial,
+            sub.paid_plan,
+            sub.plan_since,
+            fee,
+            generation,
+        )
+        if last is None or replace(phase, since=last.since) != last:
+            # The first phase stays even if it lasted no time: it judges usage from before the organization.
+            overtaken = len(phases) > 1 and phases[-1].since == phase.since
+            phases = (*(phases[:-1] if overtaken else phases), phase)
+    return phases
+
+
+def trimmed(phases: tuple[Phase, ...], now: datetime) -> tuple[Phase, ...]:
+    old = sum(phase.since <= now - HISTORY_KEPT for phase in phases)
+    return phases[max(0, old - 1) :]

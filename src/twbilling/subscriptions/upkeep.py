@@ -1,0 +1,63 @@
+"""Work that time brings: storing transitions that have fallen due, closing periods, and pruning."""
+
+import logging
+from datetime import timedelta
+
+from sqlalchemy import delete, func, select, update
+
+from twbilling.db.engine import is_outage
+from twbilling.db.leases import leased
+from twbilling.db.tables import changes, event_outbox, leases, subscriptions, webhook_inbox
+from twbilling.entitlements.changes import CHANGES_KEPT
+from twbilling.journal.audit import CLOCK
+from twbilling.subscriptions.store import SubscriptionStore
+
+# Longer than any window, so that a quota event is never sent twice for one.
+MESSAGES_KEPT = timedelta(days=90)
+_AT_ONCE = 50
+
+log = logging.getLogger(__name__)
+
+
+class Upkeep:
+    def __init__(self, store: SubscriptionStore) -> None:
+        self._store = store
+
+    async def settle_due(self) -> bool:
+        """The gate does not wait for this. It writes the audit trail, events and statements on time."""
+        database, now = self._store.database, self._store.shared.clock.now()
+        ours = subscriptions.c.provider.in_(self._store.providers.by_name)
+        due = select(subscriptions.c.payer_id).where(subscriptions.c.due_at <= now, ours)
+        async with database.transaction() as connection:
+            payer_ids = list(await connection.scalars(due.order_by(subscriptions.c.due_at).limit(_AT_ONCE)))
+        if not payer_ids:
+            return False
+        async with leased(database, ["upkeep"]) as held:
+            for payer_id in payer_ids if held else ():
+                try:
+                    async with self._store.edit(payer_id, CLOCK) as edit:
+                        if edit.provider.capabilities.remote and edit.period_closed:
+                            edit.refresh_in(0)  # a new invoice may be due, whether or not we are told
+                except Exception as error:
+                    if is_outage(error):
+                        raise
+                    log.exception("%s could not be brought up to date; it is tried again later", payer_id)
+                    later = (
+                        update(subscriptions)
+                        .filter_by(payer_id=payer_id)
+                        .values(due_at=now + timedelta(minutes=1))
+                    )
+                    async with database.transaction() as connection:
+                        await connection.execute(later)
+        return bool(held)
+
+    async def prune(self) -> bool:
+        async with self._store.database.transaction() as connection:
+            await connection.execute(delete(changes).where(changes.c.created_at < func.now() - CHANGES_KEPT))
+            await connection.execute(delete(leases).where(leases.c.expires_at < func.now() - CHANGES_KEPT))
+            await connection.execute(
+                delete(event_outbox).where(event_outbox.c.sent_at < func.now() - MESSAGES_KEPT)
+            )
+            old = webhook_inbox.c.received_at < func.now() - MESSAGES_KEPT
+            await connection.execute(delete(webhook_inbox).where(old, webhook_inbox.c.outcome.is_not(None)))
+        return False

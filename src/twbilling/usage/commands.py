@@ -1,0 +1,60 @@
+"""What the write path can be asked to do."""
+
+from datetime import datetime, timedelta
+from decimal import Decimal
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from twbilling.core.errors import BillingError
+from twbilling.entitlements.views import Decision, Quota
+
+MAX_BACKDATING = timedelta(days=35)
+MAX_POSTDATING = timedelta(minutes=5)
+
+
+def event_key(organization_id: str, event_type: str, business_id: str) -> str:
+    """Unambiguous, since neither an organization id nor a meter's name holds a colon."""
+    return f"org:{organization_id}:{event_type}:{business_id}"
+
+
+class Command(Struct, gc=False):
+    """On its own, asks only that the payer's inbox be counted."""
+
+    organization_id: str
+
+
+class Event(Command):
+    event_type: str
+    business_id: str
+    key: str
+    quantity: Decimal
+    correlation_id: str | None = None
+    properties_json: str | None = None
+    occurred_at: datetime | None = None
+
+
+class Consume(Event):
+    """Record it if the rule allows."""
+
+
+class Record(Event):
+    """Record what has happened, whatever the rule says."""
+
+
+class Reserve(Event, kw_only=True):
+    ttl_seconds: float
+
+
+class Release(Command):
+    event_type: str
+    key: str
+
+
+class SetLevel(Command):
+    event_type: str
+    level: Decimal
+    as_of: datetime | None
+
+
+Result: TypeAlias = Decision | Quota | Literal["recorded", "duplicate"] | BillingError | None

@@ -1,0 +1,169 @@
+"""The outbox's rows on their way to a provider: finding, freezing and marking them."""
+
+import uuid
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from twbilling.core.jsonio import dump_json
+
+# Steps from one payer to the next in the index, so that a large backlog costs no more than a small one.
+_DUE_PAYERS = text("""
+    WITH RECURSIVE waiting (payer_id) AS (
+        SELECT min(payer_id) FROM twbilling.usage_outbox WHERE status = 'PENDING' AND payer_id > :after
+        UNION ALL
+        SELECT (SELECT min(payer_id) FROM twbilling.usage_outbox WHERE status = 'PENDING' AND payer_id > w.payer_id)
+        FROM waiting w WHERE w.payer_id IS NOT NULL)
+    SELECT w.payer_id FROM waiting w
+    WHERE (
+        SELECT (SELECT true FROM twbilling.usage_outbox e
+                WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.next_attempt_at <= now()
+                  AND e.provider = s.provider AND e.generation <= s.deliverable_generation
+                ORDER BY e.next_attempt_at LIMIT 1)
+        FROM twbilling.subscriptions s
+        WHERE s.payer_id = w.payer_id AND s.provider = :provider AND s.deliverable_generation >= 0)
+      AND (SELECT true FROM twbilling.leases l WHERE l.name = 'usage:' || w.payer_id AND l.expires_at > now()) IS NULL
+    LIMIT :limit
+""")
+_COLUMNS = """
+    e.payer_id, e.idempotency_key, e.event_type, e.billable, e.unit, e.occurred_at, e.properties_json,
+    e.generation, e.attempts, e.batch_id
+"""
+_DUE_ROWS = text(f"""
+    SELECT {_COLUMNS} FROM twbilling.subscriptions s, LATERAL (
+        SELECT * FROM twbilling.usage_outbox e
+        WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.next_attempt_at <= now()
+          AND e.provider = s.provider AND e.generation <= s.deliverable_generation
+        ORDER BY e.next_attempt_at, e.id LIMIT :limit) e
+    WHERE s.payer_id = ANY (CAST(:payers AS text[]))
+    ORDER BY e.attempts, e.id
+""")
+_BATCH = text(f"""
+    SELECT {_COLUMNS} FROM twbilling.usage_outbox e
+    WHERE e.payer_id = :payer_id AND e.batch_id = :batch_id AND e.status <> 'SENT' ORDER BY e.id
+""")
+_FREEZE = text("""
+    UPDATE twbilling.usage_outbox SET batch_id = :batch_id
+    WHERE payer_id = :payer_id AND idempotency_key = ANY (CAST(:keys AS text[])) AND batch_id IS NULL
+""")
+# Each row's address is looked up by its key. With a plain join, or a plain test of the status, the planner
+# may scan every pending row when its statistics predate a backlog.
+_MARK = text("""
+    WITH marks AS MATERIALIZED (
+        SELECT m.*, (
+            SELECT e.ctid FROM twbilling.usage_outbox e WHERE e.payer_id = m.payer_id AND e.idempotency_key = m.key
+        ) AS address
+        FROM jsonb_to_recordset(CAST(CAST(:marks AS text) AS jsonb))
+            AS m (payer_id text, key text, error text, refused boolean, final boolean, delay_seconds float8))
+    UPDATE twbilling.usage_outbox e SET
+        attempts = e.attempts + 1,
+        last_error = m.error,
+        sent_at = CASE WHEN m.error IS NULL THEN now() END,
+        next_attempt_at = now() + make_interval(secs => m.delay_seconds),
+        refused_since = CASE WHEN m.refused THEN coalesce(e.refused_since, now()) END,
+        status = CASE
+            WHEN m.error IS NULL THEN 'SENT'
+            WHEN m.final THEN 'FAILED'
+            WHEN m.refused AND e.refused_since <= now() - make_interval(secs => :refusal_seconds) THEN 'FAILED'
+            ELSE 'PENDING' END
+    FROM marks m
+    WHERE e.ctid = ANY (ARRAY(SELECT address FROM marks)) AND e.ctid = m.address AND e.status || '' = 'PENDING'
+    RETURNING e.payer_id, e.status, e.last_error
+""")
+# A row that the provider keeps refusing holds up nothing.
+_UNDELIVERED = text("""
+    SELECT EXISTS (
+        SELECT FROM twbilling.usage_outbox
+        WHERE payer_id = :payer_id AND status = 'PENDING' AND occurred_at <= :until AND generation <= :generation
+          AND (refused_since IS NULL OR refused_since > now() - interval '5 seconds'))
+""")
+_RETRY = text("""
+    WITH failed AS (
+        UPDATE twbilling.usage_outbox SET status = 'PENDING', refused_since = NULL, next_attempt_at = now()
+        WHERE status = 'FAILED' AND payer_id = coalesce(:payer_id, payer_id) RETURNING 1
+    ), uncounted AS (
+        UPDATE twbilling.usage_inbox SET error = NULL
+        WHERE error IS NOT NULL AND payer_id = coalesce(:payer_id, payer_id) RETURNING 1
+    ), lowered AS (
+        DELETE FROM twbilling.attention
+        WHERE code IN ('usage_failed', 'usage_not_counted') AND payer_id = coalesce(:payer_id, payer_id)
+    )
+    SELECT (SELECT count(*) FROM failed) + (SELECT count(*) FROM uncounted)
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Pending:
+    payer_id: str
+    idempotency_key: str
+    event_type: str
+    billable: Decimal
+    unit: str
+    occurred_at: datetime
+    properties_json: str | None
+    generation: int
+    attempts: int
+    batch_id: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Mark:
+    """The outcome of one try. With no error the row was delivered."""
+
+    payer_id: str
+    key: str
+    error: str | None = None
+    refused: bool = False
+    final: bool = False
+    delay_seconds: float = 0
+
+
+async def due_payers(connection: AsyncConnection, provider: str, after: str, limit: int) -> list[str]:
+    return list(await connection.scalars(_DUE_PAYERS, {"provider": provider, "after": after, "limit": limit}))
+
+
+async def due_rows(connection: AsyncConnection, payer_ids: Collection[str], each: int) -> list[Pending]:
+    rows = await connection.execute(_DUE_ROWS, {"payers": list(payer_ids), "limit": each})
+    return [Pending(*row) for row in rows]
+
+
+async def frozen_batch(connection: AsyncConnection, rows: Sequence[Pending]) -> tuple[str, list[Pending]]:
+    """The batch that the first of a payer's due rows is in, or a new one made around it."""
+    first = rows[0]
+    names = {"payer_id": first.payer_id, "batch_id": first.batch_id or uuid.uuid4().hex}
+    if first.batch_id is None:
+        # One day and one subscription each, so that a refusal of old usage never takes newer usage with it.
+        alike = (None, first.generation, first.occurred_at.date())
+        keys = [
+            row.idempotency_key
+            for row in rows
+            if (row.batch_id, row.generation, row.occurred_at.date()) == alike
+        ]
+        await connection.execute(_FREEZE, {**names, "keys": keys})
+    return names["batch_id"], [Pending(*row) for row in await connection.execute(_BATCH, names)]
+
+
+async def mark(connection: AsyncConnection, marks: list[Mark], refusal_seconds: float) -> dict[str, str]:
+    """Store the outcomes. Returns an error for each payer that had a row given up on."""
+    rows = await connection.execute(
+        _MARK, {"marks": dump_json(marks).decode(), "refusal_seconds": refusal_seconds}
+    )
+    return {row.payer_id: row.last_error for row in rows if row.status == "FAILED"}
+
+
+async def has_undelivered(
+    connection: AsyncConnection, payer_id: str, generation: int, until: datetime
+) -> bool:
+    return bool(
+        await connection.scalar(
+            _UNDELIVERED, {"payer_id": payer_id, "generation": generation, "until": until}
+        )
+    )
+
+
+async def retry_failed(connection: AsyncConnection, payer_id: str | None) -> int:
+    return int((await connection.execute(_RETRY, {"payer_id": payer_id})).scalar_one())

@@ -1,0 +1,137 @@
+"""Drains the outbox to one provider.
+
+A round leases a few payers, sends a share of each one's rows, and stores the outcomes. Payers take turns, so
+one backlog starves no other, and no transaction is open while the provider is called.
+"""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Collection, Mapping
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from twbilling.catalog.store import Shared
+from twbilling.core.backoff import Breaker, backoff_seconds
+from twbilling.core.text import excerpt
+from twbilling.db.engine import Database
+from twbilling.db.leases import leased
+from twbilling.journal.attention import set_flag
+from twbilling.providers.protocol import (
+    Customer,
+    Provider,
+    ProviderError,
+    ProviderRefusedError,
+    ProviderUnavailableError,
+    UsageBatch,
+    UsageEvent,
+)
+from twbilling.usage import outbox
+from twbilling.usage.outbox import Mark, Pending
+
+CALLS_AT_ONCE = 32
+_PAYERS_A_ROUND = 32
+_ROWS_A_ROUND = 256
+
+log = logging.getLogger(__name__)
+
+Customers = Callable[[AsyncConnection, Collection[str]], Awaitable[Mapping[str, Customer]]]
+
+
+class UsageReporter:
+    def __init__(
+        self,
+        database: Database,
+        shared: Shared,
+        provider: Provider,
+        breaker: Breaker,
+        customers: Customers,
+        refusal_seconds: float,
+    ) -> None:
+        self._database = database
+        self._shared = shared
+        self._provider = provider
+        self._breaker = breaker
+        self._customers = customers
+        self._refusal_seconds = refusal_seconds
+        self._calls = asyncio.Semaphore(CALLS_AT_ONCE)
+        self._after = ""
+
+    async def deliver_round(self) -> bool:
+        if self._breaker.paused:
+            return False
+        async with self._database.transaction() as connection:
+            after = self._after
+            payers = await outbox.due_payers(connection, self._provider.name, after, _PAYERS_A_ROUND)
+        self._after = payers[-1] if len(payers) == _PAYERS_A_ROUND else ""
+        if not payers:
+            return bool(after)
+        async with leased(self._database, [f"usage:{payer_id}" for payer_id in payers]) as names:
+            if names:
+                await self._deliver([name.removeprefix("usage:") for name in names])
+        return True
+
+    async def _deliver(self, payers: list[str]) -> None:
+        async with self._database.transaction() as connection:
+            customers = await self._customers(connection, payers)
+            batches = await self._batches(connection, payers)
+        outcomes = await asyncio.gather(
+            *(self._send(customers[rows[0].payer_id], id, rows) for id, rows in batches)
+        )
+        async with self._database.transaction() as connection:
+            failed = await outbox.mark(
+                connection, [mark for marks in outcomes for mark in marks], self._refusal_seconds
+            )
+            for payer_id, error in sorted(failed.items()):
+                log.error("usage of %s was given up on: %s", payer_id, error)
+                await set_flag(
+                    connection, payer_id, "usage_failed", f"The provider did not take some usage: {error}"
+                )
+
+    async def _batches(
+        self, connection: AsyncConnection, payers: list[str]
+    ) -> list[tuple[str, list[Pending]]]:
+        size = self._provider.capabilities.usage_batch_size
+        if size == 1:
+            rows = await outbox.due_rows(connection, payers, _ROWS_A_ROUND // len(payers))
+            return [(row.idempotency_key, [row]) for row in rows]
+        by_payer: dict[str, list[Pending]] = {}
+        for row in await outbox.due_rows(connection, payers, size):
+            by_payer.setdefault(row.payer_id, []).append(row)
+        return [await outbox.frozen_batch(connection, rows) for rows in by_payer.values()]
+
+    async def _send(self, customer: Customer, batch_id: str, rows: list[Pending]) -> list[Mark]:
+        events = tuple(
+            UsageEvent(
+                row.idempotency_key,
+                row.event_type,
+                row.billable,
+                row.unit,
+                row.occurred_at,
+                row.properties_json,
+            )
+            for row in rows
+        )
+        async with self._calls:
+            if self._breaker.paused:
+                return []
+            try:
+                batch = UsageBatch(batch_id, rows[0].generation, events)
+                await self._provider.send_usage(self._shared.book.catalog, customer, batch)
+            except Exception as error:
+                return self._failed(rows, error)
+        self._breaker.succeeded()
+        return [Mark(row.payer_id, row.idempotency_key) for row in rows]
+
+    def _failed(self, rows: list[Pending], error: Exception) -> list[Mark]:
+        wait_seconds = error.retry_after_seconds if isinstance(error, ProviderUnavailableError) else None
+        refused = isinstance(error, ProviderRefusedError)
+        final = isinstance(error, ProviderRefusedError) and error.final
+        if not isinstance(error, ProviderError):
+            log.exception("sending usage failed", exc_info=error)
+        if not refused:
+            self._breaker.failed(wait_seconds)
+            if self._breaker.paused:
+                log.warning("%s is away; usage waits: %s", self._provider.name, excerpt(error))
+        delay_seconds = backoff_seconds(rows[0].attempts + 1, wait_seconds)
+        text = excerpt(error) or type(error).__name__
+        return [Mark(row.payer_id, row.idempotency_key, text, refused, final, delay_seconds) for row in rows]

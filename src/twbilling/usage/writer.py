@@ -1,0 +1,224 @@
+"""Group commit: the one road by which usage reaches the database.
+
+A group is decided on the accounts in memory and written in one round trip, which holds only if nothing has
+changed since. The payers for whom something has, or who are not in memory, are then locked, read and decided
+again. Either way, a reply is given only after the commit.
+"""
+
+import logging
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from datetime import datetime
+from time import monotonic
+
+from twbilling.catalog.store import Shared
+from twbilling.core.batcher import Batcher
+from twbilling.core.errors import BillingError, UnavailableError
+from twbilling.core.jsonio import dump_json
+from twbilling.db.engine import Database, Driver, database_away, is_outage
+from twbilling.entitlements.account import Recorded
+from twbilling.entitlements.accounts import Accounts
+from twbilling.entitlements.demand import Demand
+from twbilling.entitlements.loading import INBOX_ROWS_AT_ONCE, load_accounts
+from twbilling.usage.commands import MAX_BACKDATING, Command, Event, Result
+from twbilling.usage.ledger import Ledger
+from twbilling.usage.posting import Options
+from twbilling.usage.writes import Expected, KeyRow, Writes
+
+GROUP_SIZE = 1000
+_MOST_ROUNDS = 20
+
+log = logging.getLogger(__name__)
+
+
+async def commit_group(
+    connection: Driver,
+    writes: Writes,
+    shared_revision: int,
+    expected: list[Expected],
+    unused_keys: list[KeyRow],
+) -> list[str]:
+    """Returns the payers for whom nothing was written."""
+    work = dump_json(writes.document(shared_revision, expected, unused_keys)).decode()
+    stale: list[str] = await connection.fetchval("SELECT twbilling.commit_group($1::text::jsonb)", work)
+    return stale
+
+
+class _Job:
+    __slots__ = ("command", "done", "payer_id", "result")
+
+    def __init__(self, command: Command) -> None:
+        self.command = command
+        self.payer_id = ""
+        self.result: Result = None
+        self.done = False
+
+
+class UsageWriter:
+    def __init__(
+        self,
+        database: Database,
+        shared: Shared,
+        accounts: Accounts,
+        demand: Demand,
+        options: Options,
+        enrol: Callable[[Collection[str]], Awaitable[object]],
+        queue_size: int,
+    ) -> None:
+        self._wire = database.wire(timeout_seconds=10)
+        self._shared = shared
+        self._accounts = accounts
+        self._demand = demand
+        self._options = options
+        self._enrol = enrol
+        self._groups: Batcher[Command, Result] = Batcher(
+            self._write, group_size=GROUP_SIZE, queue_size=queue_size
+        )
+
+    def submit(self, commands: Sequence[Command]) -> Awaitable[list[Result]]:
+        return self._groups.submit(commands)
+
+    async def finish(self) -> None:
+        await self._groups.finish()
+
+    async def _write(self, commands: list[Command]) -> list[Result]:
+        jobs = [_Job(command) for command in commands]
+        await self._write_apart(jobs)
+        return [job.result for job in jobs]
+
+    async def _write_apart(self, jobs: list[_Job]) -> None:
+        """If something in the group cannot be written, halve it until that one stands alone."""
+        refusal: BillingError
+        try:
+            await self._write_from_memory(jobs)
+            for _ in range(_MOST_ROUNDS):
+                if not (jobs := [job for job in jobs if not job.done]):
+                    return None
+                await self._write_locked(jobs)
+            refusal = UnavailableError(
+                "overloaded", "Earlier usage is still being counted. Send this again shortly."
+            )
+        except Exception as error:
+            jobs = [job for job in jobs if not job.done]
+            for job in jobs:
+                # The commit may have gone through with only its answer lost.
+                self._accounts.cache.invalidate(job.payer_id or job.command.organization_id)
+            if is_outage(error):
+                refusal = database_away()
+            elif len(jobs) > 1:
+                await self._write_apart(jobs[: len(jobs) // 2])
+                return await self._write_apart(jobs[len(jobs) // 2 :])
+            else:
+                log.exception("a write failed")
+                refusal = UnavailableError("write_failed", "The write failed, and the log has the cause.")
+        for job in jobs:
+            if not job.done:
+                job.result = refusal
+
+    async def _write_from_memory(self, jobs: list[_Job]) -> None:
+        began_at, now, book = monotonic(), self._shared.clock.now(), self._shared.book
+        writes, keys = Writes(), []
+        recorded: dict[str, Recorded] = {}
+        ledgers: dict[str, Ledger] = {}
+        known = {id: self._accounts.known(id, at, now) for id, at in _earliest(jobs, now).items()}
+        for job in jobs:
+            command = job.command
+            account = known[command.organization_id]
+            if account is None or type(command) is Command:
+                job.payer_id = ""
+                continue
+            job.payer_id = account.payer_id
+            ledger = ledgers.get(account.payer_id)
+            if ledger is None:
+                ledger = ledgers[account.payer_id] = Ledger(
+                    account, book, now, self._options, writes, recorded
+                )
+            job.result = ledger.apply(command)
+            if isinstance(command, Event):
+                keys.append(KeyRow(account.payer_id, command.key))
+        if ledgers:
+            async with self._wire.use() as connection:
+                stale = await commit_group(connection, writes, book.revision, _expected(ledgers, False), keys)
+            self._accept(jobs, ledgers, stale, began_at)
+
+    async def _write_locked(self, jobs: list[_Job]) -> None:
+        # Read before the inbox is: a hold counts as lapsed only if all that was committed in its lifetime is seen.
+        began_at, now = monotonic(), self._shared.clock.now()
+        since = min(_earliest(jobs, now).values())
+        wanted = {
+            job.command.organization_id: self._accounts.known(job.command.organization_id, since, now)
+            for job in jobs
+        }
+        keys = [
+            (job.command.organization_id, job.command.key) for job in jobs if isinstance(job.command, Event)
+        ]
+        async with self._wire.use() as connection:
+            await connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
+            loaded = await load_accounts(connection, wanted, since, lock=True, keys=keys)
+            await self._shared.catch_up(loaded.shared_revision)
+            now, book, writes = self._shared.clock.stopped_at or now, self._shared.book, Writes()
+            ledgers: dict[str, Ledger] = {}
+            unknown: list[_Job] = []
+            for job in jobs:
+                job.payer_id = ""
+                account = loaded.accounts.get(job.command.organization_id)
+                if account is None:
+                    unknown.append(job)
+                    continue
+                inbox = loaded.inbox.get(account.payer_id, [])
+                ledger = ledgers.get(account.payer_id)
+                if ledger is None:
+                    ledger = ledgers[account.payer_id] = Ledger(
+                        account, book, now, self._options, writes, loaded.recorded
+                    )
+                    ledger.count_inbox(inbox)
+                if len(inbox) < INBOX_ROWS_AT_ONCE or type(job.command) is Command:
+                    job.payer_id, job.result = account.payer_id, ledger.apply(job.command)
+            stale = await commit_group(connection, writes, book.revision, _expected(ledgers, True), [])
+            await connection.execute("COMMIT")
+        self._accept(jobs, ledgers, stale, began_at)
+        await self._enrol_writers(unknown, now)
+
+    async def _enrol_writers(self, jobs: list[_Job], now: datetime) -> None:
+        """Create the unknown organizations that would write something. A refused request leaves no trace."""
+        trials: dict[str, Ledger] = {}
+        for job in jobs:
+            id = job.command.organization_id
+            if id not in trials:
+                trials[id] = Ledger(
+                    self._accounts.blank(id, now), self._shared.book, now, self._options, Writes(), {}
+                )
+            if not trials[id].posting.changed:
+                job.result = trials[id].apply(job.command)
+                job.done = not trials[id].posting.changed
+        if new := [id for id, trial in trials.items() if trial.posting.changed]:
+            await self._enrol(new)
+
+    def _accept(
+        self, jobs: list[_Job], ledgers: dict[str, Ledger], stale: list[str], began_at: float
+    ) -> None:
+        for payer_id in stale:
+            del ledgers[payer_id]
+        for ledger in ledgers.values():
+            ledger.account.revision += ledger.posting.changed
+            entry = self._accounts.cache.put(ledger.account, began_at)
+            self._demand.note(entry, began_at, near=ledger.near_hard_limit)
+        for job in jobs:
+            job.done = job.done or job.payer_id in ledgers
+
+
+def _earliest(jobs: list[_Job], now: datetime) -> dict[str, datetime]:
+    """For each organization, the earliest instant that its commands touch."""
+    earliest = dict.fromkeys((job.command.organization_id for job in jobs), now)
+    for job in jobs:
+        command = job.command
+        if (
+            isinstance(command, Event)
+            and command.occurred_at
+            and command.occurred_at < earliest[command.organization_id]
+        ):
+            earliest[command.organization_id] = max(command.occurred_at, now - MAX_BACKDATING)
+    return earliest
+
+
+def _expected(ledgers: dict[str, Ledger], locked: bool) -> list[Expected]:
+    return [Expected(id, each.account.revision, each.posting.changed, locked) for id, each in ledgers.items()]

@@ -1,0 +1,20 @@
+"""The first code that a forked twbilling process runs."""
+
+import os
+import sys
+
+from twbilling.cli.main import main
+
+
+def run_command(arguments, env, folder, log):
+    for name in [
+        name for name in os.environ if name.startswith("TWBILLING_") or name.lower().endswith("_proxy")
+    ]:
+        del os.environ[name]
+    os.environ.update({name: str(value) for name, value in env.items()})
+    os.chdir(folder)
+    output = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    os.dup2(output, 1)
+    os.dup2(output, 2)
+    sys.argv = ["twbilling", *arguments]
+    main()
