@@ -101,9 +101,7 @@ async def test_a_lost_reply_adds_no_second_version(killbill, connect):
     killbill.faults.drop_next = 1
     with pytest.raises(ProviderUnavailableError):
         await provider.reconcile(CATALOG, dry_run=False)
-    assert (await provider.reconcile(CATALOG, dry_run=False)).changes == (
-        "Kill Bill: set the overdue states",
-    )
+    assert (await provider.reconcile(CATALOG, dry_run=False)).changes == ("set the overdue states",)
     assert len(killbill.tenant.versions) == 1
 
 
@@ -114,7 +112,7 @@ async def test_a_limit_that_has_no_price_is_no_change(provider):
 
 async def test_a_new_label_reprices_nobody(provider, killbill):
     result = await provider.reconcile(with_plan("tw-pro", name="Team"), dry_run=False)
-    assert result.changes == ("Kill Bill: relabel plan trustweave-pro-monthly",)
+    assert result.changes == ("relabel plan trustweave-pro-monthly",)
     assert not any(plan.for_existing for plan in killbill.tenant.versions[-1].plans.values())
 
 
@@ -185,7 +183,7 @@ async def test_a_tenant_that_itemises_tiers_is_refused(connect, killbill):
 
 async def test_a_dropped_overdue_state_stays_known_but_is_never_entered(pro, provider, killbill):
     gentle = edited(lambda document: document["dunning"].update(terminateAfterDays=None))
-    assert (await provider.reconcile(gentle, dry_run=False)).changes == ("Kill Bill: set the overdue states",)
+    assert (await provider.reconcile(gentle, dry_run=False)).changes == ("set the overdue states",)
     assert (await provider.reconcile(gentle, dry_run=False)).changes == ()
     killbill.decline_card("acme")
     killbill.set_clock(at("07-01"))

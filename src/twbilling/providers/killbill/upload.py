@@ -34,7 +34,7 @@ async def upload(client: KillBillClient, catalog: Catalog, *, dry_run: bool) -> 
     if version is not None:
         await _validate(client, version.document)
         if config := await _tenant_config_for(client, version, versions):
-            changes.append(f"Kill Bill: set {ALIGN_PRICE_CHANGES} for the tenant")
+            changes.append(f"set {ALIGN_PRICE_CHANGES} for the tenant")
             if not dry_run:
                 await _post(client, _TENANT_CONFIG, dump_json(config), "text/plain")
         changes += version.changes
@@ -46,7 +46,7 @@ async def upload(client: KillBillClient, catalog: Catalog, *, dry_run: bool) -> 
         overdue_document(catalog), parse(reply.require_ok().body, "overdueConfig")
     )
     if overdue is not None:
-        changes.append("Kill Bill: set the overdue states")
+        changes.append("set the overdue states")
         if not dry_run:
             await _post(client, "/overdue/xml", render(overdue))
     return tuple(changes)

@@ -51,7 +51,7 @@ def plans_of(version: Element) -> dict[str, Element]:
 def next_version(wanted: Element, latest: Element | None, now: datetime) -> Version | None:
     """None if Kill Bill's latest version already says all that `wanted` does."""
     if latest is None:
-        return Version(wanted, tuple(f"Kill Bill: add plan {name}" for name in plans_of(wanted)))
+        return Version(wanted, tuple(f"add plan {name}" for name in plans_of(wanted)))
 
     document, held = deepcopy(wanted), plans_of(latest)
     # The next second, or it would also claim a subscription that has just started and been invoiced.
@@ -59,14 +59,14 @@ def next_version(wanted: Element, latest: Element | None, now: datetime) -> Vers
     changes, reprices = [], False
     for name, plan in plans_of(document).items():
         if name not in held:
-            changes.append(f"Kill Bill: add plan {name}")
+            changes.append(f"add plan {name}")
         elif _tariff(plan, document) != _tariff(held[name], latest):
-            changes.append(f"Kill Bill: reprice plan {name}, for existing subscribers from their next period")
+            changes.append(f"reprice plan {name}, for existing subscribers from their next period")
             reprices = True
             # From tomorrow, or a period that began today would be repriced after it was invoiced.
             plan.insert(0, add(Element("plan"), FOR_EXISTING, instant(day_of(effective).end)))
         elif _listing(plan, document) != _listing(held[name], latest):
-            changes.append(f"Kill Bill: relabel plan {name}")
+            changes.append(f"relabel plan {name}")
     if not changes:
         return None
     child(document, "effectiveDate").text = instant(effective)

@@ -1,0 +1,236 @@
+"""Months of billing through a real sidecar process and the Kill Bill stand-in, their clocks moved together."""
+
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+import pytest
+
+from tests.standins.killbill.standin import KillBillStandIn
+from tests.support.sidecar import ISSUED, eventually, instant, ok
+
+ANCHORED = "blockchain.tx"
+
+
+def at(text):
+    """An instant that the sidecar's clock, which only moves forward, has yet to reach."""
+    return datetime.fromisoformat(f"2087-{text}").replace(tzinfo=UTC)
+
+
+def is_usage(method, path):
+    return (method, path) == ("POST", "/1.0/kb/usages")
+
+
+def by_subject(lines):
+    """What each plan's fee and each of its meters come to."""
+    totals = Counter()
+    for line in lines:
+        totals[line["kind"], line["planCode"], line["eventType"]] += Decimal(line["amount"])
+    return {subject: amount for subject, amount in totals.items() if amount}
+
+
+class Story:
+    """One organization that subscribes to Pro on 10 March, so that its first period has 31 days."""
+
+    def __init__(self, killbill, sidecar):
+        self.killbill, self.sidecar = killbill, sidecar
+        killbill.notify_sidecar_at(sidecar.url)
+        self.move(at("03-10 09:30"))
+        assert ok(sidecar.admin.post("/admin/catalog/reconcile"))["drift"] == []
+        self.org = sidecar.organization()
+        self.change_plan("tw-pro")
+        self.move(at("03-11 12:00"))
+
+    def move(self, to):
+        self.killbill.set_clock(to)
+        self.killbill.drain_notifications()
+        self.sidecar.set_clock(to)
+
+    def change_plan(self, plan):
+        assert self.org.change_plan(plan).status_code in (200, 202)
+        eventually(lambda: self.org.standing() == (plan, "ACTIVE"))
+
+    def use(self, quantity, meter=ISSUED):
+        ok(self.org.consume(Decimal(quantity), meter))
+
+    def delivered(self):
+        eventually(lambda: not self.org.outbox(status="PENDING"))
+        assert not self.org.outbox(status="FAILED")
+
+    def close_period(self):
+        """Returns the total that was foretold, having checked it against Kill Bill's invoices."""
+        upcoming = self.org.upcoming()
+        self.move(instant(upcoming["periodEnd"]))
+        self.move(instant(upcoming["periodEnd"]) + timedelta(hours=2))
+        return self.check_invoiced(upcoming)
+
+    def check_invoiced(self, upcoming):
+        start, end = instant(upcoming["periodStart"]), instant(upcoming["periodEnd"])
+        lines = [line for invoice in self.org.invoices() for line in invoice["lines"]]
+        invoiced = by_subject(line for line in lines if start <= instant(line["periodStart"]) < end)
+        assert invoiced == by_subject(upcoming["lines"])
+        assert sum(invoiced.values()) == Decimal(upcoming["total"])
+        assert self.killbill.run_invoice(self.org.id) is None
+        assert self.org.flags() == []
+        return upcoming["total"]
+
+
+@pytest.fixture
+def killbill():
+    with KillBillStandIn() as server:
+        yield server
+        server.hold_usage_writes = False
+
+
+@pytest.fixture
+def story(killbill, start):
+    return Story(killbill, start(**killbill.env(), TWBILLING_TEST_CLOCK="true"))
+
+
+def test_a_month_of_pro_is_invoiced_as_foretold(story):
+    story.use("50000")
+    story.use("1234")
+    for cents in ("0.3", "41.07", "79.129999999"):
+        story.use(cents, ANCHORED)
+    story.use("3", "did.created")
+
+    assert story.close_period() == "102.67"
+    closing = story.org.invoices()[0]
+    assert closing["total"] == "102.67"
+    assert {line["kind"]: line["amount"] for line in closing["lines"]} == {
+        "fee": "99.00",
+        "overage": "2.47",
+        "passthrough": "1.20",
+    }
+    assert story.org.quota()["used"] == 0
+
+
+def test_an_upgrade_is_prorated_and_gives_the_included_units_anew(story):
+    story.use("50500")
+    story.use("10.5", ANCHORED)
+    story.move(at("03-20 15:00"))
+    story.change_plan("tw-enterprise")
+    story.use("1002000")
+    story.use("20.5", ANCHORED)
+    # Fees of 31.94 and 338.03, overage of 1.00 and 2.00, costs of 0.11 and 0.21.
+    assert story.close_period() == "373.29"
+
+
+@pytest.mark.xfail(reason="An upgrade does not wait for earlier usage, which is then rounded by itself")
+def test_usage_still_in_the_outbox_at_an_upgrade_is_rounded_with_the_rest(story, killbill):
+    story.use("10.5", ANCHORED)
+    story.move(at("03-20 15:00"))
+    killbill.faults.only, killbill.faults.latency_seconds = is_usage, 0.7
+    story.org.record(Decimal("10.5"), ANCHORED, occurredAt=at("03-19").isoformat())
+    story.change_plan("tw-enterprise")
+    assert story.close_period() == "370.18"
+
+
+def test_a_scheduled_downgrade_lands_before_the_renewal_is_charged(story, killbill):
+    story.use("51000")
+    assert ok(story.org.change_plan("tw-free"))["pendingChange"]["state"] == "scheduled"
+    assert story.close_period() == "101.00"
+    assert killbill.live_plans(story.org.id) == ["trustweave-free-monthly"]
+
+    story.use("99.5", ANCHORED)
+    assert story.close_period() == "1.00"
+    assert killbill.payments(story.org.id) == [99, 2, 1]
+
+
+def test_a_cancellation_waits_for_the_usage_in_the_outbox(story, killbill):
+    ok(story.org.cancel())
+    story.move(at("04-09 23:59"))
+    killbill.faults.only, killbill.faults.down = is_usage, True
+    story.use("52000")
+    story.use("33.3", ANCHORED)
+    upcoming = story.org.upcoming()
+    story.move(at("04-10 00:05"))
+    assert story.org.standing() == ("tw-free", "ACTIVE")
+    assert killbill.live_plans(story.org.id) == ["trustweave-pro-monthly"]
+
+    killbill.faults.clear()
+    eventually(lambda: killbill.live_plans(story.org.id) == ["trustweave-free-monthly"])
+    story.move(at("04-11"))
+    assert story.check_invoiced(upcoming) == "103.33"
+    assert sum(killbill.payments(story.org.id)) == Decimal("103.33")
+
+
+def test_units_that_a_grant_covers_are_not_charged(story):
+    assert story.org.grant(1000).is_success
+    story.use("51500")
+    assert story.close_period() == "100.00"
+
+
+def test_a_priced_gauge_is_charged_at_its_peak(story):
+    def price_seats(catalog):
+        catalog["plans"]["tw-enterprise"]["quotas"]["wallet.seat"] = {"limit": 10, "overagePrice": "1.50"}
+
+    ok(story.sidecar.change_catalog(price_seats))
+    story.move(at("03-20"))
+    story.change_plan("tw-enterprise")
+    for change in ("14", "-6", "5"):
+        story.use(change, "wallet.seat")
+    assert story.close_period() == "375.97"
+    # The 13 seats that are kept are the next period's peak.
+    assert story.close_period() == "503.50"
+
+
+def test_dropped_replies_and_a_killed_sidecar_leave_the_totals_exact(story, killbill):
+    killbill.faults.only = is_usage
+    for _ in range(3):
+        killbill.faults.drop_next = 1
+        story.use("17000.25")
+        story.delivered()
+    assert killbill.dropped == 3
+
+    killbill.hold_usage_writes = True
+    story.use("100")
+    eventually(lambda: killbill.usage_writes_waiting)
+    story.use("7.5", ANCHORED)
+    story.sidecar.stop(kill=True)
+    killbill.hold_usage_writes = False
+    eventually(lambda: not killbill.usage_writes_waiting)
+    with story.sidecar.connect() as database:
+        database.execute("UPDATE twbilling.leases SET expires_at = now()")  # spares the test their wait
+    story.sidecar.start()
+    story.delivered()
+
+    assert killbill.usage_total(story.org.id, ISSUED) == Decimal("51100.75")
+    assert killbill.usage_total(story.org.id, ANCHORED) == Decimal("7.5")
+    assert story.close_period() == "101.28"
+
+
+def test_an_unpaid_invoice_leads_to_suspension_and_paying_it_restores_service(story, killbill):
+    org = story.org
+    killbill.decline_card(org.id)
+    story.close_period()
+    assert org.standing() == ("tw-pro", "ACTIVE")
+
+    story.move(at("04-11 02:00"))
+    eventually(lambda: org.standing() == ("tw-pro", "PAST_DUE"))
+    assert ok(org.consume())["reason"] == "past_due"
+    story.move(at("04-17 23:59"))
+    assert org.standing() == ("tw-pro", "PAST_DUE")
+    story.move(at("04-18 02:00"))
+    assert org.standing() == ("tw-pro", "SUSPENDED")
+    assert killbill.account(org.id).overdue_state == "SUSPENDED"
+    assert ok(org.consume(), 402)["reason"] == "suspended"
+
+    killbill.pay(org.id)
+    eventually(lambda: org.standing() == ("tw-pro", "ACTIVE"))
+    assert ok(org.consume())["decision"] == "ALLOW"
+    assert {status for _, status in killbill.notifications} <= {200, 202, 204}
+
+
+def test_a_parked_account_and_usage_too_late_to_bill_reach_the_operator(story, killbill):
+    org = story.org
+    killbill.faults.only, killbill.faults.down = is_usage, True
+    story.use("500", ANCHORED)
+    eventually(lambda: org.outbox(status="PENDING")[0]["attempts"])
+    killbill.set_clock(at("06-11"))
+    story.sidecar.set_clock(at("06-11"))
+    (failed,) = eventually(lambda: org.outbox(status="FAILED"))
+    assert "too late" in failed["lastError"]
+
+    killbill.park(org.id)
+    eventually(lambda: sorted(org.flags()) == ["provider_problem", "usage_failed"])
