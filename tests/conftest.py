@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.standins.accountly import AccountlyStandIn
 from tests.support.postgres import Cluster
 from tests.support.sidecar import Sidecar
 from twbilling.db.embedded import embedded_postgres
@@ -66,3 +67,9 @@ def sidecar(start_shared):
 @pytest.fixture
 def org(sidecar):
     return sidecar.organization()
+
+
+@pytest.fixture
+def accountly():
+    with AccountlyStandIn() as stand_in:
+        yield stand_in
