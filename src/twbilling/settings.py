@@ -32,6 +32,7 @@ PERMISSIONS: tuple[Permission, ...] = get_args(Permission)
 _GROUPS = {
     "accountly": ("accountly_token_url", "accountly_client_id", "accountly_client_secret"),
     "killbill": ("killbill_url", "killbill_password", "killbill_api_key", "killbill_api_secret"),
+    "stripe": ("stripe_api_key", "stripe_webhook_secret"),
     "oidc": ("oidc_issuer", "oidc_audience"),
     "events": ("events_url", "events_secret"),
 }
@@ -117,7 +118,7 @@ class Settings(BaseSettings):
     catalog: Location | None = None
     service_key: Keys = ()
     admin_key: Keys = ()
-    provider: Literal["local", "accountly", "killbill"] = "local"
+    provider: Literal["local", "accountly", "killbill", "stripe"] = "local"
     enforcement: Literal["enforce", "shadow"] = "enforce"
     local_self_serve: bool = False
     test_clock: bool = False
@@ -150,11 +151,16 @@ class Settings(BaseSettings):
     killbill_quiet_seconds: Annotated[float, Field(ge=0, le=3600)] = 45
     killbill_late_usage_periods: Annotated[int, Field(ge=0, le=120)] = 2
 
+    stripe_api_key: SecretStr | None = None
+    stripe_webhook_secret: SecretStr | None = None
+    stripe_url: Url | None = None
+
     oidc_issuer: Url | None = None
     oidc_audience: str | None = None
     oidc_organization_claim: str = "organization"
     oidc_permissions: Annotated[tuple[Permission, ...], NoDecode, BeforeValidator(_split)] = ("billing.view",)
     cors_origins: Origins = ()
+    return_origins: Origins = ()
 
     events_url: Url | None = None
     events_secret: Annotated[SecretStr, AfterValidator(_events_secret)] | None = None

@@ -14,6 +14,9 @@ from typing import Literal, Protocol, runtime_checkable
 from twbilling.catalog.model import Catalog
 from twbilling.catalog.pricebook import ProviderPlan as ProviderPlan
 
+SHADOW = -1
+"""The generation of usage that another provider charges for, sent only to rehearse a move."""
+
 ProviderStatus = Literal["active", "past_due", "canceled", "unknown"]
 
 
@@ -55,6 +58,8 @@ class Capabilities:
     """Above 1, usage goes in frozen batches, one at a time for each organization."""
     settle_seconds: float = 0
     """How long after a change a read may still show the state before it."""
+    takes_shadow_usage: bool = False
+    """It accepts usage for a customer with no subscription, and never charges for that."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +99,10 @@ class UsageEvent:
     unit: str
     occurred_at: datetime
     properties_json: str | None = None
+    charged: Decimal = Decimal(0)
+    """The part that costs money by the sidecar's own arithmetic, for where the provider's tariff cannot rate it."""
+    price: Decimal | None = None
+    """Of each charged unit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,8 +110,10 @@ class UsageBatch:
     id: str
     """The same id always comes with the same events."""
     generation: int
-    """The subscription the events were used under, which may have ended since."""
+    """The subscription the events were used under, which may have ended since. SHADOW for a copy."""
     events: tuple[UsageEvent, ...]
+    first_tried_at: datetime | None = None
+    """For a frozen batch, the real time just before its first try. An operator's retry starts it anew."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,6 +123,8 @@ class Reading:
     status: ProviderStatus | None = None
     status_text: str = ""
     plan_code: str | None = None
+    subscription_id: str | None = None
+    """Given if the subscription has a new id, as after a checkout."""
     limits: Mapping[str, Decimal] = field(default_factory=dict)
     used: Mapping[str, Decimal] = field(default_factory=dict)
     unpaid_invoices: Mapping[str, datetime] | None = None
@@ -191,6 +204,26 @@ class Invoice:
     url: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Inspection:
+    """A customer as the provider has it, for an audit or before a move. None means that it cannot tell."""
+
+    status: ProviderStatus | None = None
+    """It is "canceled" also where there never was a subscription."""
+    plan_code: str | None = None
+    fee: Decimal | None = None
+    """What the subscription is really charged each `interval`, after any discount."""
+    interval: str | None = None
+    """The word "month", or what else it is, such as "year" or "3 months"."""
+    renews_at: datetime | None = None
+    usage: Mapping[str, Decimal] | None = None
+    """By meter, the total of the quantities that were sent, dated within the window asked for."""
+    balance: Decimal | None = None
+    """What the customer owes; below zero it is credit."""
+    can_pay: bool | None = None
+    """Whether it has a payment method that can be charged unattended."""
+
+
 class Provider(Protocol):
     name: str
     capabilities: Capabilities
@@ -238,4 +271,26 @@ class Invoicing(Protocol):
         """What the customer owes; below zero it is credit."""
 
     async def add_credit(self, customer: Customer, amount: Decimal, credit_id: str) -> None:
-        """Credit the customer, once per `credit_id`."""
+        """Credit the customer, once per `credit_id`. An amount below zero takes credit away."""
+
+
+@runtime_checkable
+class Inspecting(Protocol):
+    """A provider that can tell an auditor more than `read` does."""
+
+    async def inspect(
+        self, catalog: Catalog, customer: Customer, since: datetime, until: datetime
+    ) -> Inspection:
+        """The customer may have no subscription. `since` and `until` bound the usage."""
+
+
+@runtime_checkable
+class HostedPages(Protocol):
+    """A provider with payment pages of its own. A customer's first paid plan is bought through checkout."""
+
+    async def checkout(
+        self, catalog: Catalog, customer: Customer, plan_code: str, return_url: str, at: datetime
+    ) -> str:
+        """The page's address. `read` gives the plan once it is paid for, and not before."""
+
+    async def portal(self, customer: Customer, return_url: str) -> str: ...
