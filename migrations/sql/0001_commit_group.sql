@@ -42,26 +42,28 @@ BEGIN
 
     INSERT INTO twbilling.usage_outbox (
         payer_id, idempotency_key, organization_id, event_type, business_id, quantity, unit, occurred_at,
-        correlation_id, properties_json, held, plan_code, charged, billable, provider, generation, status, sent_at)
+        correlation_id, properties_json, held, plan_code, charged, billable, provider, generation, status, sent_at,
+        price, imported)
     SELECT r.payer_id, r.idempotency_key, r.organization_id, r.event_type, r.business_id, r.quantity, r.unit,
            r.occurred_at, r.correlation_id, r.properties_json, r.held, r.plan_code, r.charged, r.billable,
-           r.provider, r.generation, r.status, CASE WHEN r.status = 'SENT' THEN now() END
+           r.provider, r.generation, r.status, CASE WHEN r.status = 'SENT' THEN now() END,
+           r.price, r.imported IS TRUE
     FROM jsonb_to_recordset(work -> 'events') AS r (
         payer_id text, idempotency_key text, organization_id text, event_type text, business_id text,
         quantity numeric, unit text, occurred_at timestamptz, correlation_id text, properties_json text,
         held numeric, plan_code text, charged numeric, billable numeric, provider text, generation integer,
-        status text)
+        status text, price numeric, imported boolean)
     WHERE r.payer_id <> ALL (stale);
 
     INSERT INTO twbilling.period_usage AS p (
-        payer_id, period_start, event_type, organization_id, plan_since, pricing, price, plan_code,
+        payer_id, period_start, event_type, organization_id, plan_since, provider, pricing, price, plan_code,
         provider_allowance, used, drawn, charged, billable)
     SELECT * FROM jsonb_to_recordset(work -> 'periods') AS r (
         payer_id text, period_start timestamptz, event_type text, organization_id text, plan_since timestamptz,
-        pricing text, price numeric, plan_code text, provider_allowance numeric,
+        provider text, pricing text, price numeric, plan_code text, provider_allowance numeric,
         used numeric, drawn numeric, charged numeric, billable numeric)
     WHERE r.payer_id <> ALL (stale)
-    ON CONFLICT (payer_id, period_start, event_type, organization_id, plan_since, pricing, price) DO UPDATE
+    ON CONFLICT (payer_id, period_start, event_type, organization_id, plan_since, provider, pricing, price) DO UPDATE
     SET used = p.used + excluded.used, drawn = p.drawn + excluded.drawn, charged = p.charged + excluded.charged,
         billable = p.billable + excluded.billable, provider_allowance = excluded.provider_allowance;
 

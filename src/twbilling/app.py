@@ -24,12 +24,13 @@ from twbilling.entitlements.demand import Demand
 from twbilling.entitlements.gate import EntitlementGate
 from twbilling.journal.audit import Actor
 from twbilling.journal.sender import EventSender
-from twbilling.providers.registry import REMOTE_PROVIDERS, Providers
+from twbilling.providers.registry import Providers
 from twbilling.settings import Settings, events_key
 from twbilling.subscriptions.catalog_changes import When, apply_catalog, replan
 from twbilling.subscriptions.directory import Directory
 from twbilling.subscriptions.edit import Edit
 from twbilling.subscriptions.enrolment import Enrolment
+from twbilling.subscriptions.payment_pages import PaymentPages
 from twbilling.subscriptions.reconciling import Reconciling
 from twbilling.subscriptions.refresh import Refresher
 from twbilling.subscriptions.service import OrganizationBillingService
@@ -77,12 +78,12 @@ class Sidecar:
         self._events = None
         if settings.events_url and settings.events_secret:
             self._events = EventSender(database, settings.events_url, events_key(settings.events_secret))
-        options = Options(settings.enforcement == "shadow", self._events is not None, REMOTE_PROVIDERS)
+        options = Options(settings.enforcement == "shadow", self._events is not None)
 
         shared, cache = Shared(database), AccountCache(settings.cache_size)
         self._feed = ChangeFeed(database, shared, cache)
-        demand = Demand(database, REMOTE_PROVIDERS, settings.snapshot_ttl_seconds)
-        enrolment = Enrolment(database, shared, cache, providers.default, announce=options.announce)
+        demand = Demand(database, settings.snapshot_ttl_seconds)
+        enrolment = Enrolment(database, shared, cache, providers, announce=options.announce)
         accounts = Accounts(database, shared, cache, enrolment.first_snapshot)
         store = SubscriptionStore(database, shared, cache, providers, options)
         directory = Directory(store, enrolment)
@@ -98,8 +99,10 @@ class Sidecar:
                 database, shared, accounts, demand, options, enrolment.enrol, settings.write_queue_size
             ),
             store=store,
+            enrolment=enrolment,
             directory=directory,
             billing=OrganizationBillingService(store, self._sync),
+            pages=PaymentPages(store, self._sync, settings.return_origins),
             webhooks=WebhookInbox(store, enrolment),
             reconciling=Reconciling(database, shared, providers, settings.snapshot_ttl_seconds),
             time_travel=TimeTravel(
@@ -112,19 +115,23 @@ class Sidecar:
             Worker("demand", demand.flush, 0.5),
         ]
         if settings.workers_enabled:
-            self._workers += [*self._own_workers(enrolment), *self._provider_workers(enrolment)]
+            self._workers += [*self._own_workers(), *self._provider_workers()]
 
-    def _own_workers(self, enrolment: Enrolment) -> list[Worker]:
+    def _own_workers(self) -> list[Worker]:
         services = self.services
         upkeep = Upkeep(services.store)
         workers = [
-            Worker("usage inbox", InboxPicker(self._database, services.writer, enrolment.enrol).pick_up, 0.4),
+            Worker(
+                "usage inbox",
+                InboxPicker(self._database, services.writer, services.enrolment.enrol).pick_up,
+                0.4,
+            ),
             Worker("upkeep", upkeep.settle_due, 1),
             Worker("pruning", upkeep.prune, 300),
         ]
         return [*workers, Worker("events", self._events.send_due, 0.4)] if self._events else workers
 
-    def _provider_workers(self, enrolment: Enrolment) -> list[Worker]:
+    def _provider_workers(self) -> list[Worker]:
         services, settings = self.services, self.services.settings
         if not self._providers.remote:
             return []
@@ -136,7 +143,7 @@ class Sidecar:
                 sync.wake()
 
         services.store.on_edit.append(after_edit)
-        enrolment.on_enrol.append(sync.wake)
+        services.enrolment.on_enrol.append(sync.wake)
         services.webhooks.on_receive.append(webhooks.wake)
         workers = [
             sync,

@@ -116,7 +116,6 @@ def test_an_upgrade_is_prorated_and_gives_the_included_units_anew(story):
     assert story.close_period() == "373.29"
 
 
-@pytest.mark.xfail(reason="An upgrade does not wait for earlier usage, which is then rounded by itself")
 def test_usage_still_in_the_outbox_at_an_upgrade_is_rounded_with_the_rest(story, killbill):
     story.use("10.5", ANCHORED)
     story.move(at("03-20 15:00"))

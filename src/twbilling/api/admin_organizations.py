@@ -114,6 +114,9 @@ class OrganizationSummary(TypedDict):
     providerIds: dict[str, str]
     providerError: str | None
     """Why the last call to the provider for this organization failed, if it did."""
+    movingTo: str | None
+    movesAt: datetime | None
+    """Null while the move is only rehearsed in shadow."""
 
 
 class OrganizationDetail(OrganizationSummary):
@@ -124,7 +127,7 @@ class OrganizationDetail(OrganizationSummary):
 
 
 def _summary(standing: Standing) -> OrganizationSummary:
-    link = standing.link
+    link = standing.record.link
     ids = {"customerId": link.customer_id, "subscriptionId": link.subscription_id, **link.ids}
     return {
         "id": standing.id,
@@ -137,7 +140,11 @@ def _summary(standing: Standing) -> OrganizationSummary:
         "status": standing.sub.status,
         "subscription": standing.view(PERMISSIONS),
         "providerIds": {name: id for name, id in ids.items() if id},
-        "providerError": link.error,
+        "providerError": next(
+            (each.error for each in (link, *standing.record.links.values()) if each.error), None
+        ),
+        "movingTo": standing.sub.next_provider,
+        "movesAt": standing.sub.move.at if standing.sub.move else None,
     }
 
 

@@ -1,17 +1,17 @@
 """The browser routes that read and change the subscription."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Annotated, Any
 
 from fastapi import Response
+from pydantic import Field
 from typing_extensions import TypedDict
 
 from twbilling.api.browser import InfoUpdater, PaymentManager, PlanChanger, Viewer, browser_router
-from twbilling.api.fields import Amount, Body, Email, Text
+from twbilling.api.fields import TEXT_PATTERN, Amount, Body, Email, Text
 from twbilling.api.problems import problems
 from twbilling.api.routing import reply
 from twbilling.api.services import Use
-from twbilling.core.errors import NotSupportedError
 from twbilling.subscriptions.options import PlanOption, plan_options
 from twbilling.subscriptions.store import Standing
 from twbilling.subscriptions.views import Subscription
@@ -50,6 +50,19 @@ class ContactRequest(
     email: Email | None = None
 
 
+class PortalRequest(Body, json_schema_extra={"examples": [{"returnUrl": "https://app.example.com/billing"}]}):
+    return_url: Annotated[str, Field(max_length=2000, pattern=TEXT_PATTERN)] | None = None
+    """Its origin must be in TWBILLING_RETURN_ORIGINS, whose first entry is the default."""
+
+
+class CheckoutRequest(
+    PortalRequest,
+    json_schema_extra={"examples": [{"planCode": "tw-pro", "returnUrl": "https://app.example.com/billing"}]},
+):
+    plan_code: Text | None = None
+    """The lowest paid plan if left out."""
+
+
 class Contact(TypedDict):
     name: str | None
     email: str | None
@@ -77,9 +90,8 @@ async def get_subscription(services: Use, caller: Viewer) -> Response:
 async def get_plan_options(services: Use, caller: Viewer) -> Response:
     standing = await services.store.standing(caller.organization_id)
     account = await services.accounts.existing(caller.organization_id)
-    may_change = "billing.plan.change" in caller.permissions and standing.parent_id is None
     return reply(
-        PlanOptions(options=plan_options(standing, account, services.shared.book, may_change=may_change))
+        PlanOptions(options=plan_options(standing, account, services.shared.book, caller.permissions))
     )
 
 
@@ -140,18 +152,25 @@ async def set_contact(services: Use, caller: InfoUpdater, body: ContactRequest) 
 @router.post(
     "/checkout",
     response_model=HostedPage,
-    responses=problems(501),
+    responses=problems(409, 501),
     summary="Open the provider's checkout",
-    operation_id="checkout",
 )
+async def checkout(services: Use, caller: PaymentManager, body: CheckoutRequest | None = None) -> Response:
+    """For a first paid plan, which is granted once the provider confirms the payment."""
+    body = body or CheckoutRequest()
+    return reply(
+        HostedPage(url=await services.pages.checkout(caller.organization_id, body.plan_code, body.return_url))
+    )
+
+
 @router.post(
     "/portal",
     response_model=HostedPage,
     responses=problems(501),
-    summary="Open the provider's portal",
-    operation_id="portal",
+    summary="Open the provider's customer portal",
 )
-async def hosted_page(services: Use, caller: PaymentManager) -> Response:
-    """None of the providers `local`, `accountly` and `killbill` has such a page, so the reply is 501."""
-    provider = (await services.store.standing(caller.organization_id)).provider
-    raise NotSupportedError("not_supported", f"The provider {provider.name} has no payment pages of its own.")
+async def portal(services: Use, caller: PaymentManager, body: PortalRequest | None = None) -> Response:
+    """For payment methods and receipts."""
+    return reply(
+        HostedPage(url=await services.pages.portal(caller.organization_id, body.return_url if body else None))
+    )

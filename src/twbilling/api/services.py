@@ -12,6 +12,8 @@ from twbilling.entitlements.accounts import Accounts
 from twbilling.entitlements.gate import EntitlementGate
 from twbilling.settings import Settings
 from twbilling.subscriptions.directory import Directory
+from twbilling.subscriptions.enrolment import Enrolment
+from twbilling.subscriptions.payment_pages import PaymentPages
 from twbilling.subscriptions.reconciling import Reconciling
 from twbilling.subscriptions.service import OrganizationBillingService
 from twbilling.subscriptions.store import SubscriptionStore
@@ -30,8 +32,10 @@ class Services:
     gate: EntitlementGate
     writer: UsageWriter
     store: SubscriptionStore
+    enrolment: Enrolment
     directory: Directory
     billing: OrganizationBillingService
+    pages: PaymentPages
     webhooks: WebhookInbox
     reconciling: Reconciling
     time_travel: TimeTravel

@@ -54,3 +54,7 @@ def organization_not_found(organization_id: str) -> NotFoundError:
         "organization_not_found",
         f"There is no organization {organization_id!r}. Create it with PUT /organizations/{{id}}.",
     )
+
+
+def provider_away() -> UnavailableError:
+    return UnavailableError("provider_unavailable", "The billing provider did not answer. Try again shortly.")

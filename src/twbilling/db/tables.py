@@ -114,7 +114,7 @@ subscriptions = Table(
     _required("status", Text),
     _required("plan_codes", ARRAY(Text)),
     Column("customer_id", Id),
-    _required("deliverable_generation", Integer),
+    _required("deliverable", JSONB),  # by provider, the last generation whose usage it can take
     _required("due_at", Instant),  # billing time
     Column("sync_at", Instant),  # this and the next two are real time
     Column("refresh_at", Instant),
@@ -151,13 +151,16 @@ usage_outbox = Table(
     Column("held", Numeric),  # the size of the hold it settled
     Column("plan_code", Id),
     _required("charged", Numeric),  # the part that costs money
+    Column("price", Numeric),
     _required("billable", Numeric),  # the part that the provider counts
+    _required("imported", Boolean, "false"),
     _required("provider", Id),
-    _required("generation", Integer),
+    _required("generation", Integer),  # -1 for a copy that goes to a provider in shadow
     _required("status", Text),
     _required("attempts", Integer, "0"),
     _required("next_attempt_at", Instant, "now()"),
     Column("batch_id", Id),
+    Column("first_tried_at", Instant),
     Column("refused_since", Instant),
     Column("last_error", Text),
     _required("created_at", Instant, "now()"),
@@ -196,6 +199,7 @@ period_usage = Table(
     _key("event_type"),
     _key("organization_id"),
     _key("plan_since", Instant),
+    _key("provider"),
     _key("pricing"),  # "overage", "passthrough" or "none"
     _key("price", Numeric),
     Column("plan_code", Id),

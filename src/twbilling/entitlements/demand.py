@@ -4,6 +4,7 @@ from sqlalchemy import text
 
 from twbilling.db.engine import Database
 from twbilling.entitlements.cache import Entry
+from twbilling.entitlements.snapshot import LOCAL
 
 # Near a hard limit the provider is read this many times as often.
 _NEAR_FACTOR = 10
@@ -20,16 +21,15 @@ _SCHEDULE = text("""
 
 
 class Demand:
-    def __init__(self, database: Database, remote_providers: frozenset[str], ttl_seconds: float) -> None:
+    def __init__(self, database: Database, ttl_seconds: float) -> None:
         self._database = database
-        self._remote = remote_providers
         self._ttl_seconds = ttl_seconds
         self._near_ttl_seconds = max(ttl_seconds / _NEAR_FACTOR, min(ttl_seconds, 1))
         self._noted: dict[str, bool] = {}
 
     def note(self, entry: Entry, now: float, *, near: bool) -> None:
         account = entry.account
-        if account.snapshot.provider not in self._remote or not account.revision:
+        if account.snapshot.phases[-1].provider == LOCAL or not account.revision:
             return
         ttl_seconds = self._near_ttl_seconds if near else self._ttl_seconds
         if now - entry.noted_at[near] >= ttl_seconds / 2 and len(self._noted) < _MOST_NOTED:

@@ -11,6 +11,9 @@ from typing import Literal
 
 from twbilling.core.periods import Cycle
 
+LOCAL = "local"
+"""The provider that is no provider: nothing is sent, and the sidecar writes statements itself."""
+
 Status = Literal["TRIALING", "ACTIVE", "PAST_DUE", "SUSPENDED", "TERMINATED", "CANCELED"]
 
 
@@ -29,6 +32,14 @@ class Phase:
     """The paid plan's fee when this phase began."""
     generation: int
     """The provider subscription that usage in this phase belongs to."""
+    provider: str
+    shadow: str | None = None
+    """A provider that gets a copy of the usage, and charges nothing for it."""
+
+    @property
+    def run(self) -> tuple[str | None, datetime, str]:
+        """Equal for phases that one fee line covers."""
+        return self.paid_plan, self.paid_since, self.provider
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +70,6 @@ class ProviderValues:
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    provider: str
     as_of: datetime
     """No decision is dated earlier, so a replica whose clock lags cannot judge by an older phase."""
     cycles: tuple[Cycle, ...]

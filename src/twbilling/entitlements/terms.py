@@ -10,7 +10,7 @@ from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.amounts import ZERO
 from twbilling.core.errors import InvalidError
 from twbilling.core.periods import day_of, period_of
-from twbilling.entitlements.snapshot import Override, Snapshot
+from twbilling.entitlements.snapshot import LOCAL, Override, Snapshot
 
 _NOT_LISTED = PlanQuota.model_construct(limit=ZERO)
 
@@ -51,8 +51,8 @@ def _allowance(
         pooled=shown.scope == "pooled",
         in_plan=in_plan,
         limit=shown.trial_limit if trial and shown.trial_limit is not None else shown.limit,
-        overage_price=None if trial else shown.overage_price,
-        unit_price=None if trial else shown.unit_price,
+        overage_price=None if trial else listed.overage_price,
+        unit_price=None if trial else listed.unit_price,
         trial=trial,
         listed_limit=listed.limit,
         provider_allowance=listed.provider_allowance,
@@ -63,8 +63,19 @@ class Terms:
     """True from `since` until `until`. With `backdated`, the catalog is the one in force at the time."""
 
     __slots__ = (
-        "_allowances", "_listed", "_payer_id", "book", "catalog", "day", "organization_id", "period", "phase",
-        "since", "snapshot", "tier", "until",
+        "_allowances",
+        "_payer_id",
+        "_tariff",
+        "book",
+        "catalog",
+        "day",
+        "organization_id",
+        "period",
+        "phase",
+        "since",
+        "snapshot",
+        "tier",
+        "until",
     )  # fmt: skip
 
     def __init__(
@@ -86,14 +97,17 @@ class Terms:
         plan_code = self.phase.plan_code
         current = not backdated and (plan_code is None or plan_code in book.catalog.plans)
         version = book.latest if current else book.version_at(at, plan_code)
-        self.catalog = book.catalog_for(snapshot.provider, version)
+        self.catalog = book.catalog_for(self.phase.provider, version)
         self.tier = self.catalog.tier(plan_code) if plan_code in self.catalog.plans else None
         self.since = at
         ends = [self.period.end, self.day.end, snapshot.next_change(at)]
         if backdated:
             ends += [each.applied_at for each in book.versions if each.applied_at > at]
         self.until = min(end for end in ends if end)
-        self._listed = version.catalog
+        if self.phase.provider != LOCAL:
+            # A provider moves a subscriber to a new tariff only when its period or plan changes.
+            version = book.version_at(max(self.period.start, self.phase.paid_since), plan_code)
+        self._tariff = version.catalog
         self._payer_id = payer_id
         self._allowances: dict[str, Allowance] = {}
 
@@ -113,7 +127,7 @@ class Terms:
         shown = listed = _NOT_LISTED
         if plan_code in self.catalog.plans and meter in self.catalog.plans[plan_code].quotas:
             shown = self.catalog.plans[plan_code].quotas[meter]
-            listed = self._listed.plans[plan_code].quotas[meter]
+            listed = self._listed(plan_code, meter, shown)
         found = _allowance(meter, definition, shown, listed, shown is not _NOT_LISTED, trial)
         values = self.snapshot.provider_values
         if override := self._override(meter, own=not found.pooled):
@@ -136,9 +150,25 @@ class Terms:
             return override.enabled
         return plan_code in self.catalog.plans and feature in self.catalog.plans[plan_code].features
 
+    def _listed(self, plan_code: str, meter: str, shown: PlanQuota) -> PlanQuota:
+        """The quota as the provider's tariff has it, where that prices it in the same way."""
+        for catalog in self._tariff, self.book.catalog:
+            listed = catalog.plans[plan_code].quotas.get(meter) if plan_code in catalog.plans else None
+            if (
+                listed
+                and _form(listed) == _form(shown)
+                and (plan_code == self.phase.plan_code or catalog is self.book.catalog)
+            ):
+                return listed
+        return shown
+
     def _override(self, key: str, *, own: bool) -> Override | None:
         mine = self.snapshot.override(self.organization_id, key, self.since) if own else None
         return mine or self.snapshot.override(self._payer_id, key, self.since)
+
+
+def _form(quota: PlanQuota) -> tuple[object, ...]:
+    return quota.per, quota.scope, quota.overage_price is None, quota.unit_price is None
 
 
 def unknown_meter(meter: str, book: PriceBook) -> InvalidError:

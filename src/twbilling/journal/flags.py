@@ -3,6 +3,7 @@
 from typing import Literal
 
 Flag = Literal[
+    "credit_left",
     "past_due",
     "provider_problem",
     "provider_refuses",

@@ -30,6 +30,9 @@ class ProviderUnavailableError(ProviderError):
     def __init__(self, message: str, retry_after_seconds: float | None = None) -> None:
         super().__init__(message)
         self.retry_after_seconds = retry_after_seconds
+        """How long this call must wait."""
+        self.pause_seconds = retry_after_seconds
+        """How long every call must wait. Raise the field above alone to hold back just this one."""
 
 
 class ProviderRefusedError(ProviderError):
@@ -56,6 +59,8 @@ class Capabilities:
     """Its tariff gives the included units anew after each plan change."""
     usage_batch_size: int = 1
     """Above 1, usage goes in frozen batches, one at a time for each organization."""
+    quiet_seconds: float = 0
+    """How long a batch whose try was cut off must wait before the next."""
     settle_seconds: float = 0
     """How long after a change a read may still show the state before it."""
     takes_shadow_usage: bool = False

@@ -8,8 +8,6 @@ from twbilling.providers.local import LocalProvider
 from twbilling.providers.protocol import Provider
 from twbilling.settings import Settings
 
-REMOTE_PROVIDERS = frozenset(("accountly", "killbill"))
-
 
 class Providers:
     def __init__(self, settings: Settings) -> None:
@@ -18,6 +16,10 @@ class Providers:
             every.append(AccountlyProvider(settings))
         if settings.killbill_url:
             every.append(KillBillProvider(settings))
+        if settings.stripe_api_key:
+            from twbilling.providers.stripe.provider import StripeProvider  # its SDK is slow to import
+
+            every.append(StripeProvider(settings))
         self.by_name = {provider.name: provider for provider in every}
         self.default = self.by_name[settings.provider]
         self.remote = [provider for provider in every if provider.capabilities.remote]

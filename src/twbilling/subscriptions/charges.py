@@ -32,20 +32,21 @@ def prorated(fee: Decimal, period: Window, part: Window, currency: str) -> Decim
     return round_money(WIDE.divide(fee * days, (period.end.date() - period.start.date()).days), currency)
 
 
-def fee_lines(snapshot: Snapshot, period: Window, book: PriceBook) -> Iterator[InvoiceLine]:
-    runs = [
-        next(run) for _, run in groupby(snapshot.phases, lambda phase: (phase.paid_plan, phase.paid_since))
-    ]
+def fee_lines(
+    snapshot: Snapshot, period: Window, book: PriceBook, only: str | None = None
+) -> Iterator[InvoiceLine]:
+    """With `only`, just the days that this provider bills."""
+    runs = [next(run) for _, run in groupby(snapshot.phases, lambda phase: phase.run)]
     for run, following in zip(runs, [*runs[1:], None], strict=True):
         part = Window(
             max(run.paid_since, period.start),
             min(following.paid_since, period.end) if following else period.end,
         )
-        if run.paid_plan is None or part.end.date() <= part.start.date():
+        if run.paid_plan is None or only not in (None, run.provider) or part.end.date() <= part.start.date():
             continue
         # A new fee reaches a subscriber with the first period that starts after it.
         before = period.start - timedelta(microseconds=1)
-        fee = run.fee if run.paid_since > before else book.fee_at(snapshot.provider, run.paid_plan, before)
+        fee = run.fee if run.paid_since > before else book.fee_at(run.provider, run.paid_plan, before)
         catalog = book.version_at(part.start, run.paid_plan).catalog
         name = catalog.plans[run.paid_plan].name if run.paid_plan in catalog.plans else run.paid_plan
         amount = prorated(fee, period, part, book.catalog.currency)

@@ -29,10 +29,13 @@ class Directory:
         self, id: str, actor: Actor, fields: Fields, parent_id: str | None = None
     ) -> bool | Decision:
         """Create or update. Returns whether it was created, or the decision that refused a new tenant."""
+        alias = fields.get("alias")
+        if alias and (await self.resolve([alias])).get(alias, id) != id:
+            raise _alias_taken(alias)
         try:
             if parent_id is not None:
                 return await self._put_child(id, actor, fields, parent_id)
-            name, email, alias = fields.get("name"), fields.get("email"), fields.get("alias")
+            name, email = fields.get("name"), fields.get("email")
             if await self._enrolment.enrol([id], actor, name=name, email=email, alias=alias):
                 return True
             async with self._store.edit(id, actor) as edit:
@@ -45,9 +48,7 @@ class Directory:
         except IntegrityError as error:
             if "alias" not in str(error.orig):
                 raise
-            raise ConflictError(
-                "alias_taken", f"Another organization has the alias {fields['alias']!r}."
-            ) from None
+            raise _alias_taken(alias) from None
 
     async def ensure(self, id: str, actor: Actor) -> None:
         if not await self._enrolment.enrol([id], actor):
@@ -135,3 +136,7 @@ async def _update(edit: Edit, id: str, fields: Fields) -> None:
         edit.audit("organization.updated", id, fields=sorted(changed))
         if id == edit.payer_id and changed.keys() & {"name", "email"} and edit.provider.capabilities.remote:
             edit.link = replace(edit.link, contact_changed=True)
+
+
+def _alias_taken(alias: str | None) -> ConflictError:
+    return ConflictError("alias_taken", f"Another organization has {alias!r} as its alias or id.")

@@ -16,20 +16,22 @@ from twbilling.db.engine import driver_of
 from twbilling.db.tables import accounts, event_outbox, subscriptions
 from twbilling.entitlements.account import Account
 from twbilling.entitlements.changes import note_changes
-from twbilling.entitlements.snapshot import Snapshot
+from twbilling.entitlements.snapshot import LOCAL, ProviderValues, Snapshot
 from twbilling.journal.attention import set_flag
 from twbilling.journal.audit import CLOCK, INSERT_AUDIT, Actor
 from twbilling.journal.flags import Flag
 from twbilling.journal.messages import Announcement, EventType, event_body
 from twbilling.providers.protocol import Customer, Provider
+from twbilling.providers.registry import Providers
 from twbilling.subscriptions import lifecycle, timeline
-from twbilling.subscriptions.link import next_step
+from twbilling.subscriptions.link import Link
 from twbilling.subscriptions.notices import Hearing
-from twbilling.subscriptions.record import TRIAL_NOTICE, Record, as_customer, columns, policy_for, read_record
-from twbilling.subscriptions.state import Subscription
+from twbilling.subscriptions.record import NO_LINK, TRIAL_NOTICE, Record, columns, policy_for, read_record
+from twbilling.subscriptions.state import Policy, Subscription
 from twbilling.subscriptions.statements import period_lines, write_statement
 from twbilling.subscriptions.views import subscription_view
 from twbilling.usage.ledger import Ledger
+from twbilling.usage.outbox import drop_shadows
 from twbilling.usage.posting import Options
 from twbilling.usage.writer import commit_group
 from twbilling.usage.writes import Expected, Writes
@@ -38,7 +40,7 @@ Outcome = TypeVar("Outcome")
 
 
 class Edit:
-    """Set `link` and `snapshot` directly; change `sub` through `apply`."""
+    """Set `link`, `links` and `snapshot` directly; change `sub` through `apply`."""
 
     def __init__(
         self,
@@ -46,7 +48,7 @@ class Edit:
         row: Row[*tuple[Any, ...]],
         account: Account,
         book: PriceBook,
-        provider: Provider,
+        providers: Providers,
         options: Options,
         actor: Actor,
         now: datetime,
@@ -55,8 +57,7 @@ class Edit:
         self.account = account
         self.payer_id = account.payer_id
         self.book = book
-        self.provider = provider
-        self.policy = policy_for(book, provider)
+        self._providers = providers
         self.actor = actor
         self.now = max(now, account.snapshot.as_of)
         self.real_now: datetime = row.real_now
@@ -69,11 +70,34 @@ class Edit:
         self._row = row
         self._options = options
         self._stored = self._record = read_record(row.record)
-        self.sub, self.link = self._stored.subscription, self._stored.link
+        self.sub, self.links = self._stored.subscription, dict(self._stored.links)
         self._past = tuple(phase for phase in self.snapshot.phases if phase.since <= self.snapshot.as_of)
         self._sync_set = False
         self._audit: list[dict[str, Any]] = []
         self._announcements: list[Announcement] = []
+
+    @property
+    def provider(self) -> Provider:
+        return self._providers[self.sub.provider]
+
+    @property
+    def policy(self) -> Policy:
+        return policy_for(self.book, self.provider)
+
+    @property
+    def link(self) -> Link:
+        """To the provider that bills it now."""
+        return self.link_to(self.sub.provider)
+
+    @link.setter
+    def link(self, link: Link) -> None:
+        self.links[self.sub.provider] = link
+
+    def link_to(self, provider: str) -> Link:
+        return self.links.get(provider, NO_LINK)
+
+    def record(self) -> Record:
+        return replace(self._record, subscription=self.sub, links=dict(self.links))
 
     @property
     def period_closed(self) -> bool:
@@ -89,23 +113,33 @@ class Edit:
         for name, state in lifecycle.due(sub, self.policy, self.now):
             self._enter(name, state, CLOCK, {})
 
-    def hear(self, action: str, tell: Callable[[Hearing], object], **details: object) -> Hearing:
-        hearing = Hearing(self.sub, self.link, self.policy, self.now)
+    def hear(
+        self, action: str, tell: Callable[[Hearing], object], provider: str | None = None, **details: object
+    ) -> Hearing:
+        provider = provider or self.sub.provider
+        before = self.link_to(provider)
+        hearing = Hearing(self.sub, before, self.policy, self.now)
         tell(hearing)
-        first = self.link.generation < 0 <= hearing.link.generation
-        self.link = hearing.link
+        self.links[provider] = hearing.link
         self.flags.update(hearing.flags)
-        self.apply(action, hearing.sub, **details)
-        if first and not self.provider.capabilities.follows_anchor:
-            self.apply("renewal_moved", lifecycle.renew_from(self.sub, self.now, self.now))
+        if provider == self.sub.provider:
+            self.apply(action, hearing.sub, **details)
+            arrived = (
+                before.plan_code is None
+                and hearing.link.plan_code
+                and (before.generation < 0 or self.sub.generation_since == self.sub.moved_at)
+            )
+            if arrived and not self.provider.capabilities.follows_anchor:
+                self.apply("renewal_moved", lifecycle.renew_from(self.sub, self.now, self.now))
         return hearing
 
     def audit(self, action: str, organization_id: str | None = None, **details: object) -> None:
         self._audit.append(self.actor.entry(action, self.now, self.payer_id, organization_id, **details))
 
-    def customer(self) -> Customer:
-        record = replace(self._record, subscription=self.sub, link=self.link)
-        return as_customer(self.payer_id, record, self.book.catalog.currency, self._row.name, self._row.email)
+    def customer(self, provider: str) -> Customer:
+        return self.record().customer(
+            self.payer_id, provider, self.book.catalog.currency, self._row.name, self._row.email
+        )
 
     def sync_in(self, seconds: float) -> None:
         self.sync_at, self._sync_set = self.real_now + timedelta(seconds=seconds), True
@@ -137,12 +171,11 @@ class Edit:
         if trial and not self._record.trial_announced and self.now >= trial.ends_at - TRIAL_NOTICE:
             self._record = replace(self._record, trial_announced=True)
             self._announce("trial.ending", "trial.ending", self.sub, self.now)
-        capabilities = self.provider.capabilities
         while (period := period_of(self.sub.cycles, self._record.open_period)).end <= self.now:
-            if not capabilities.remote:
+            if any(phase.provider == LOCAL for phase in self._past):
                 past = replace(self.snapshot, phases=self._past)
                 if lines := await period_lines(
-                    self.connection, self.payer_id, past, period, self.book, capabilities
+                    self.connection, self.payer_id, past, period, self.book, only=LOCAL
                 ):
                     await write_statement(
                         self.connection, self.payer_id, period, lines, self.book.catalog.currency
@@ -151,9 +184,7 @@ class Edit:
 
     def projected(self) -> Snapshot:
         coming = (state for _, state in lifecycle.future(self.sub, self.policy))
-        phases = timeline.extended(
-            timeline.trimmed(self._past, self.now), coming, self.book, self.provider.name
-        )
+        phases = timeline.extended(timeline.trimmed(self._past, self.now), coming, self.book)
         kept_since = self.now - timeline.HISTORY_KEPT
         overrides = tuple(
             each for each in self.snapshot.overrides if (each.expires_at or self.now) > kept_since
@@ -166,9 +197,11 @@ class Edit:
         if snapshot != self.account.snapshot or self.sub.changed_at > snapshot.as_of:
             snapshot = replace(snapshot, as_of=self.now)
             self.touched.add(payer_id)
-        record = replace(self._record, subscription=self.sub, link=self.link)
-        values = columns(record, snapshot, period_of(self.sub.cycles, self.now).end)
-        self.sync_at = self._next_sync(before)
+        record = self.record()
+        values = columns(record, snapshot, self.now)
+        self.sync_at = self._next_sync(before, record)
+        if before.subscription.move and self.sub.next_provider != before.subscription.next_provider:
+            await drop_shadows(self.connection, payer_id)
         values.update(sync_at=self.sync_at, refresh_at=self.refresh_at)
         if changed := {name: value for name, value in values.items() if value != getattr(self._row, name)}:
             await execute(update(subscriptions).where(subscriptions.c.payer_id == payer_id).values(changed))
@@ -192,14 +225,11 @@ class Edit:
                 insert(event_outbox).on_conflict_do_nothing(), msgspec.to_builtins(self._announcements)
             )
 
-    def _next_sync(self, before: Record) -> datetime | None:
-        step = next_step(self.sub, self.link) if self.provider.capabilities.remote else None
-        if step is None or self._sync_set:
-            return self.sync_at if step else None
-        unchanged = (
-            step == next_step(before.subscription, before.link)
-            and self.sub.pending == before.subscription.pending
-        )
+    def _next_sync(self, before: Record, after: Record) -> datetime | None:
+        steps = list(after.steps())
+        if not steps or self._sync_set:
+            return self.sync_at if steps else None
+        unchanged = steps == list(before.steps()) and self.sub.pending == before.subscription.pending
         return self.sync_at if unchanged and self.sync_at else self.real_now
 
     def _debt_note(self) -> str | None:
@@ -211,7 +241,11 @@ class Edit:
         before, self.sub = self.sub, sub
         if sub.version == before.version:
             return
-        self._past = timeline.extended(self._past, [sub], self.book, self.provider.name)
+        self._past = timeline.extended(self._past, [sub], self.book)
+        if sub.provider != before.provider:
+            self.snapshot = replace(self.snapshot, provider_values=ProviderValues())
+            if before.provider != LOCAL:
+                self.links[before.provider] = replace(self.link_to(before.provider), left=True)
         entry = actor.entry(
             f"subscription.{action}",
             sub.changed_at,
@@ -240,5 +274,6 @@ def _brief(sub: Subscription) -> dict[str, object]:
         "planCode": sub.plan_in_force,
         "status": sub.status,
         "version": sub.version,
+        "provider": sub.provider,
         "pendingChange": pending,
     }

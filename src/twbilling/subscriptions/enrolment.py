@@ -1,42 +1,89 @@
 """Creates paying organizations. No provider is called: the workers provision them afterwards."""
 
-from collections.abc import Callable, Collection
-from datetime import datetime, timedelta
+from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
 
-from sqlalchemy import ColumnElement, Table, func, literal, select
-from sqlalchemy.dialects.postgresql import ARRAY, insert
+from sqlalchemy import select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from twbilling.catalog.store import SHARED_REVISION, Shared
+from twbilling.core.jsonio import dump_json
 from twbilling.core.periods import period_of
 from twbilling.db.engine import Database, Lock, lock
-from twbilling.db.tables import Id, accounts, event_outbox, organizations, subscriptions
 from twbilling.entitlements.cache import AccountCache
 from twbilling.entitlements.changes import note_changes
 from twbilling.entitlements.snapshot import Snapshot
-from twbilling.journal.audit import BACKEND, INSERT_AUDIT, Actor
+from twbilling.journal.audit import BACKEND, Actor
 from twbilling.journal.messages import event_body
 from twbilling.providers.protocol import Provider
+from twbilling.providers.registry import Providers
 from twbilling.subscriptions import lifecycle, timeline
-from twbilling.subscriptions.link import Link, next_step
 from twbilling.subscriptions.record import Record, columns, policy_for
 from twbilling.subscriptions.state import Subscription
 from twbilling.subscriptions.views import subscription_view
 
+# In id order, so that two replicas creating the same organizations cannot deadlock.
+_INSERT = text("""
+    WITH given AS MATERIALIZED (
+        SELECT * FROM jsonb_to_recordset(CAST(CAST(:rows AS text) AS jsonb)) AS g (
+            id text COLLATE "C", name text, email text, alias text, stored jsonb, sync boolean, event text)
+    ), created AS (
+        INSERT INTO twbilling.organizations (id, payer_id, name, email, alias, created_at)
+        SELECT id, id, name, email, alias, :now FROM given ORDER BY id
+        ON CONFLICT (id) DO NOTHING RETURNING id
+    ), new AS MATERIALIZED (
+        SELECT * FROM given WHERE id = ANY (ARRAY(SELECT id FROM created))
+    ), accounts AS (
+        INSERT INTO twbilling.accounts (payer_id, revision) SELECT id, 1 FROM new
+    ), subscriptions AS (
+        INSERT INTO twbilling.subscriptions (
+            payer_id, provider, record, snapshot, plan_code, status, plan_codes, customer_id, deliverable, due_at,
+            sync_at)
+        SELECT id, s.provider, s.record, s.snapshot, s.plan_code, s.status, s.plan_codes, s.customer_id,
+               s.deliverable, s.due_at, CASE WHEN sync THEN now() + make_interval(secs => :delay_seconds) END
+        FROM new, jsonb_populate_record(NULL::twbilling.subscriptions, stored) s
+    ), audit AS (
+        INSERT INTO twbilling.audit (at, actor, action, payer_id, organization_id, reason, details)
+        SELECT :now, :actor, 'organization.created', id, id, :reason,
+               jsonb_build_object('planCode', stored -> 'plan_code', 'provider', stored -> 'provider')
+        FROM new
+    ), events AS (
+        INSERT INTO twbilling.event_outbox (payer_id, once_key, body)
+        SELECT id, 'subscription.created', event FROM new WHERE event IS NOT NULL
+    )
+    SELECT id FROM new
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Newcomer:
+    id: str
+    record: Record
+    fields: Mapping[str, str | None] = field(default_factory=dict)
+    """Any of name, email and alias."""
+
 
 class Enrolment:
     def __init__(
-        self, database: Database, shared: Shared, cache: AccountCache, provider: Provider, *, announce: bool
+        self, database: Database, shared: Shared, cache: AccountCache, providers: Providers, *, announce: bool
     ) -> None:
         self.on_enrol: list[Callable[[], None]] = []
         self._database = database
         self._shared = shared
         self._cache = cache
-        self._provider = provider
+        self._providers = providers
         self._announce = announce
 
+    def first_record(self, now: datetime, provider: Provider | None = None) -> Record:
+        provider = provider or self._providers.default
+        sub = lifecycle.start(policy_for(self._shared.book, provider), provider.name, now)
+        return Record(sub, {}, period_of(sub.cycles, now).start)
+
     def first_snapshot(self, now: datetime) -> Snapshot:
-        return self._first(self._provider, now)[1]
+        return self._snapshot(self.first_record(now).subscription, now)
 
     async def enrol(
         self,
@@ -46,76 +93,60 @@ class Enrolment:
         provision_in_seconds: float = 0,
         **fields: str | None,
     ) -> list[str]:
-        """Create those that do not exist yet, and return their ids."""
-        async with self._database.transaction() as connection:
-            await lock(connection, Lock.CATALOG, shared=True)
-            await self._shared.catch_up((await connection.execute(select(SHARED_REVISION))).scalar_one())
-            now = self._shared.clock.now()
-            # Sorted, so that two replicas creating the same organizations cannot deadlock.
-            created = await _insert(
-                connection, organizations, sorted(ids), ("id", "payer_id"), created_at=now, **fields
-            )
-            if created:
-                await self._subscribe(
-                    connection, created, actor, provider or self._provider, provision_in_seconds, now
-                )
+        """Create those that do not exist yet, on the default plan, and return their ids."""
+        async with self.transaction() as (connection, now):
+            record = self.first_record(now, provider)
+            newcomers = [Newcomer(id, record, fields) for id in ids]
+            created = await self.insert(connection, newcomers, actor, now, provision_in_seconds)
         for id in ids:
             self._cache.invalidate(id)
         for listener in self.on_enrol if created else ():
             listener()
         return created
 
-    def _first(self, provider: Provider, now: datetime) -> tuple[Subscription, Snapshot]:
-        book = self._shared.book
-        policy = policy_for(book, provider)
-        sub = lifecycle.start(policy, now)
-        states = [sub, *(state for _, state in lifecycle.future(sub, policy))]
-        return sub, Snapshot(
-            provider.name, now, sub.cycles, timeline.extended((), states, book, provider.name)
-        )
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator[tuple[AsyncConnection, datetime]]:
+        """One in which the catalog cannot change, and the billing time."""
+        async with self._database.transaction() as connection:
+            await lock(connection, Lock.CATALOG, shared=True)
+            await self._shared.catch_up((await connection.execute(select(SHARED_REVISION))).scalar_one())
+            yield connection, self._shared.clock.now()
 
-    async def _subscribe(
+    async def insert(
         self,
         connection: AsyncConnection,
-        ids: list[str],
+        newcomers: Sequence[Newcomer],
         actor: Actor,
-        provider: Provider,
-        delay_seconds: float,
         now: datetime,
-    ) -> None:
-        sub, snapshot = self._first(provider, now)
-        period = period_of(sub.cycles, now)
-        values = columns(Record(sub, Link(), period.start), snapshot, period.end)
-        if provider.capabilities.remote and next_step(sub, Link()):
-            values["sync_at"] = func.now() + timedelta(seconds=delay_seconds)
-        await _insert(connection, accounts, ids, ("payer_id",), revision=1)
-        await _insert(connection, subscriptions, ids, ("payer_id",), **values)
-        await note_changes(connection, ids)
-        entries = [actor.entry("organization.created", now, id, planCode=sub.plan_in_force) for id in ids]
-        await connection.execute(INSERT_AUDIT, entries)
-        if self._announce:
-            view = subscription_view(sub, policy_for(self._shared.book, provider), now, None, [])
-            bodies = {id: event_body("subscription.updated", now, id, subscription=view) for id in ids}
-            rows = [
-                {"payer_id": id, "once_key": "subscription.updated:1", "body": body}
-                for id, body in bodies.items()
-            ]
-            await connection.execute(event_outbox.insert(), rows)
+        provision_in_seconds: float = 0,
+    ) -> list[str]:
+        """Create up to a few thousand distinct organizations. Returns the ids of those that were new."""
+        prepared: dict[int, tuple[dict[str, Any], object]] = {}
+        rows = []
+        for each in newcomers:
+            if id(each.record) not in prepared:
+                prepared[id(each.record)] = self._prepare(each.record, now)
+            same, view = prepared[id(each.record)]
+            event = event_body("subscription.updated", now, each.id, subscription=view) if view else None
+            rows.append({"id": each.id, **each.fields, **same, "event": event})
+        values = {
+            "now": now,
+            "actor": actor.name,
+            "reason": actor.reason,
+            "delay_seconds": provision_in_seconds,
+        }
+        created = list(await connection.scalars(_INSERT, {"rows": dump_json(rows).decode(), **values}))
+        if created:
+            await note_changes(connection, created)
+        return created
 
+    def _prepare(self, record: Record, now: datetime) -> tuple[dict[str, Any], object]:
+        sub = record.subscription
+        policy = policy_for(self._shared.book, self._providers[sub.provider])
+        view = subscription_view(sub, policy, now, None, []) if self._announce else None
+        return {"stored": columns(record, self._snapshot(sub, now), now), "sync": any(record.steps())}, view
 
-async def _insert(
-    connection: AsyncConnection, table: Table, ids: list[str], id_columns: tuple[str, ...], **same: object
-) -> list[str]:
-    """A row for each id that has none, alike in all else."""
-    id = func.unnest(literal(ids, ARRAY(Id))).column_valued("id")
-    values = [
-        value if isinstance(value, ColumnElement) else literal(value, table.c[name].type)
-        for name, value in same.items()
-    ]
-    rows = select(*(id.label(name) for name in id_columns), *values)
-    new = (
-        insert(table)
-        .from_select([*id_columns, *same], rows)
-        .on_conflict_do_nothing(index_elements=id_columns[:1])
-    )
-    return list(await connection.scalars(new.returning(table.c[id_columns[0]])))
+    def _snapshot(self, sub: Subscription, now: datetime) -> Snapshot:
+        book = self._shared.book
+        coming = lifecycle.future(sub, policy_for(book, self._providers[sub.provider]))
+        return Snapshot(now, sub.cycles, timeline.extended((), [sub, *(state for _, state in coming)], book))

@@ -4,7 +4,7 @@ import logging
 
 from sqlalchemy import select
 
-from twbilling.core.errors import InvalidError, NotSupportedError, UnavailableError
+from twbilling.core.errors import InvalidError, NotSupportedError, provider_away
 from twbilling.core.periods import Window, period_of
 from twbilling.core.text import excerpt
 from twbilling.db.pages import PageRequest, fetch_page
@@ -21,9 +21,9 @@ log = logging.getLogger(__name__)
 
 async def upcoming(store: SubscriptionStore, payer_id: str) -> tuple[Window, list[InvoiceLine]]:
     async with store.edit_payer(payer_id, CLOCK) as edit:
-        period, capabilities = period_of(edit.sub.cycles, edit.now), edit.provider.capabilities
+        period, restarts = period_of(edit.sub.cycles, edit.now), edit.provider.capabilities.restarts_allowance
         return period, await period_lines(
-            edit.connection, payer_id, edit.projected(), period, edit.book, capabilities
+            edit.connection, payer_id, edit.projected(), period, edit.book, restarts_allowance=restarts
         )
 
 
@@ -31,7 +31,7 @@ async def list_invoices(
     store: SubscriptionStore, payer_id: str, page: PageRequest
 ) -> tuple[list[Invoice], str | None]:
     async with store.edit_payer(payer_id, CLOCK) as edit:
-        provider, customer = edit.provider, edit.customer()
+        provider, customer = edit.provider, edit.customer(edit.sub.provider)
         if not provider.capabilities.remote:
             own = select(statements).filter_by(payer_id=payer_id)
             rows, cursor = await fetch_page(
@@ -44,9 +44,7 @@ async def list_invoices(
         invoices = await provider.invoices(edit.book.catalog, customer) if customer.customer_id else []
     except ProviderError as error:
         log.warning("%s: listing the invoices of %s failed: %s", provider.name, payer_id, excerpt(error))
-        raise UnavailableError(
-            "provider_unavailable", "The billing provider did not answer. Try again shortly."
-        ) from None
+        raise provider_away() from None
     ids = [invoice.id for invoice in invoices]
     if page.cursor and page.cursor not in ids:
         raise InvalidError("invalid_cursor", "cursor must be a nextCursor from this list.")

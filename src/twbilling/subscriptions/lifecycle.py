@@ -11,10 +11,10 @@ from typing import Any
 from twbilling.catalog.model import Plan
 from twbilling.core.errors import ConflictError, InvalidError
 from twbilling.core.periods import calendar_month, first_cycle, midnight, period_of, reanchored
-from twbilling.subscriptions.state import NO_INVOICE, Change, Debt, Policy, Subscription, Trial
+from twbilling.subscriptions.state import NO_INVOICE, Change, Debt, Move, Policy, Subscription, Trial
 
 
-def start(policy: Policy, now: datetime) -> Subscription:
+def start(policy: Policy, provider: str, now: datetime) -> Subscription:
     catalog = policy.catalog
     anchor = midnight(now) if policy.whole_days else now.replace(microsecond=0)
     if catalog.billing_cycle == "calendar":
@@ -22,7 +22,7 @@ def start(policy: Policy, now: datetime) -> Subscription:
     trial = _trial(policy, catalog.signup_trial, now) if catalog.signup_trial else None
     cycles = (first_cycle(anchor),)
     return Subscription(
-        catalog.default_plan, cycles, now, now, now, trial=trial, trial_used=trial is not None
+        provider, catalog.default_plan, cycles, now, now, now, trial=trial, trial_used=trial is not None
     )
 
 
@@ -49,6 +49,8 @@ def _timed_steps(sub: Subscription, policy: Policy) -> Iterator[tuple[str, Subsc
             yield "downgraded", _on_plan(sub, sub.pending.plan_code, sub.pending.at)
     if sub.trial:
         yield "trial_ended", _next(sub, sub.trial.ends_at, trial=None)
+    if sub.move and sub.move.at:
+        yield "moved", _moved(sub, sub.move, sub.move.at)
 
 
 def due(sub: Subscription, policy: Policy, now: datetime) -> Iterator[tuple[str, Subscription]]:
@@ -83,6 +85,8 @@ def change_plan(sub: Subscription, policy: Policy, plan_code: str, now: datetime
     if current and plan.level < current.level:
         return _pending(sub, now, Change("downgrade", plan_code, period_of(sub.cycles, now).end, "scheduled"))
     _refuse_if_in_debt(sub)
+    if policy.needs_checkout and plan.monthly_fee and not (current and current.monthly_fee):
+        raise ConflictError("checkout_required", f"{plan.name} is bought through POST /billing/me/checkout.")
     return _requested(sub, policy, Change("upgrade", plan_code, now, "retrying"))
 
 
@@ -158,13 +162,17 @@ def provider_canceled(sub: Subscription, policy: Policy, now: datetime) -> Subsc
 
 def renew_from(sub: Subscription, anchor: datetime, now: datetime) -> Subscription:
     """The provider counts its months from `anchor`. Within the same day that changes nothing."""
-    if period_of(sub.cycles, now).start.date() == anchor.date():
+    if sub.cycles[-1].anchor.day == anchor.day:
         return sub
     cycles = reanchored(sub.cycles, anchor.replace(microsecond=0), now)
     pending = sub.pending
     if pending and pending.state == "scheduled" and pending.at == period_of(sub.cycles, now).end:
         pending = replace(pending, at=period_of(cycles, now).end)
     return _next(sub, now, cycles=cycles, pending=pending)
+
+
+def plan_move(sub: Subscription, move: Move | None, now: datetime) -> Subscription:
+    return sub if move == sub.move else _next(sub, now, move=move)
 
 
 def payment_failed(sub: Subscription, invoice_id: str | None, now: datetime) -> Subscription:
@@ -228,6 +236,17 @@ def _landed(sub: Subscription, policy: Policy, at: datetime) -> Subscription:
     if sub.plan_code in (None, policy.catalog.default_plan):
         return _next(sub, at, trial=None, pending=None)
     return _ended(sub, at, plan_code=policy.catalog.default_plan)
+
+
+def _moved(sub: Subscription, move: Move, at: datetime) -> Subscription:
+    """Plan, trial and renewal day stay. The fee and all later usage go to a new subscription elsewhere."""
+    ended, cycles, pending = _ended(sub, at), sub.cycles, sub.pending
+    if move.whole_days and cycles[-1].anchor != (anchor := midnight(cycles[-1].anchor)):
+        cycles = reanchored(cycles, anchor, ended.changed_at)
+        if pending and pending.at == period_of(sub.cycles, ended.changed_at).end:
+            pending = replace(pending, at=period_of(cycles, ended.changed_at).end)
+    kept = replace(ended, cycles=cycles, trial=sub.trial, pending=pending)
+    return replace(kept, provider=move.to, move=None, moved_from=sub.provider, moved_at=ended.changed_at)
 
 
 def _pending(sub: Subscription, now: datetime, change: Change) -> Subscription:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from decimal import Decimal
 from typing import Literal
 
 from twbilling.providers.protocol import ProviderStatus
@@ -12,9 +13,13 @@ _IDS_REMEMBERED = 50
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    kind: Literal["customer", "subscribe", "await_id", "change", "cancel"]
+    kind: Literal["customer", "subscribe", "await_id", "change", "cancel", "read_credit", "carry_credit"]
     plan_code: str | None = None
     generation: int = 0
+
+    @property
+    def changes_subscription(self) -> bool:
+        return self.kind in ("subscribe", "change", "cancel")
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +52,10 @@ class Link:
     """Live subscriptions that the organization should not have."""
     paid_invoices: tuple[str, ...] = ()
 
+    left: bool = False
+    """The organization has moved away, and its credit here has yet to follow."""
+    credit: Decimal | None = None
+
     def ended(self) -> "Link":
         ended_ids = remember(self.ended_ids, self.subscription_id)
         return replace(
@@ -58,10 +67,12 @@ def remember(ids: tuple[str, ...], id: str | None) -> tuple[str, ...]:
     return ids if not id or id in ids else (*ids, id)[-_IDS_REMEMBERED:]
 
 
-def next_step(sub: Subscription, link: Link) -> Step | None:
-    wanted = sub.requested_plan or sub.paid_plan
+def next_step(sub: Subscription, provider: str, link: Link) -> Step | None:
+    bills = provider == sub.provider
+    wanted = sub.requested_plan or sub.paid_plan if bills else None
     if link.customer_id is None:
-        return Step("customer") if wanted or sub.generation else None
+        # Even with no plan there may be a checkout to open, or earlier usage to deliver.
+        return Step("customer") if bills or link.left or provider == sub.next_provider else None
     if link.attempt and link.attempt.kind == "subscribe":
         # Asking for any other plan now could make a second subscription.
         return link.attempt
@@ -75,10 +86,13 @@ def next_step(sub: Subscription, link: Link) -> Step | None:
         return Step("cancel", None, link.generation)
     elif link.plan_code != wanted or link.attempt:
         return Step("change", wanted, link.generation)
+    if link.left and not bills:
+        return Step("read_credit" if link.credit is None else "carry_credit")
     return Step("customer") if link.contact_changed else None
 
 
-def deliverable_generation(sub: Subscription, link: Link) -> int:
+def deliverable_generation(sub: Subscription, provider: str, link: Link) -> int:
     """Usage waits until the subscription it belongs to exists, or will never be made."""
-    never = link.customer_id and link.plan_code is None and next_step(sub, link) is None
-    return sub.generation if never else link.generation
+    step = next_step(sub, provider, link)
+    to_be_made = step is not None and step.changes_subscription
+    return link.generation if link.plan_code or to_be_made else sub.generation

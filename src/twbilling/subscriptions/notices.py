@@ -67,10 +67,15 @@ class Hearing:
         self.flags["provider_problem"] = reading.problem
         if reading.unpaid_invoices is not None:
             self.sub = lifecycle.owes(self.sub, reading.unpaid_invoices, self.now)
-        if not settled or self.link.plan_code is None or self.link.attempt:
+        bought = reading.subscription_id and reading.plan_code and self.sub.status == "CANCELED"
+        if bought and self.link.plan_code is None and reading.subscription_id not in self.link.ended_ids:
+            self.link = replace(self.link, generation=self.sub.generation)
+        elif not settled or self.link.plan_code is None or self.link.attempt:
             return None
         if reading.status == "canceled":
             return self._canceled(self.link.subscription_id)
+        if reading.subscription_id:
+            self._adopt(reading.subscription_id, self.link.generation)
         if reading.plan_code in self.policy.catalog.plans:
             self._their_plan(reading.plan_code)
         elif reading.plan_code:

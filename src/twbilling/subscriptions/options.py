@@ -1,5 +1,6 @@
 """What moving to each plan would mean, for a customer to confirm."""
 
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Literal
 
@@ -13,7 +14,7 @@ from twbilling.entitlements.account import Account
 from twbilling.entitlements.position import position_in
 from twbilling.subscriptions.charges import prorated
 from twbilling.subscriptions.store import Standing
-from twbilling.subscriptions.views import PlanAction, can_try, plan_action
+from twbilling.subscriptions.views import PlanAction, can_try, permits, plan_action
 
 
 @documented
@@ -44,28 +45,31 @@ class PlanOption(TypedDict):
 
 
 def plan_options(
-    standing: Standing, account: Account, book: PriceBook, *, may_change: bool
+    standing: Standing, account: Account, book: PriceBook, permissions: Collection[str]
 ) -> list[PlanOption]:
     sub, policy, now, catalog = standing.sub, standing.policy, standing.now, standing.policy.catalog
     period = period_of(sub.cycles, now)
     rest = Window(now, period.end)
     paid = catalog.plans[sub.paid_plan].monthly_fee if sub.paid_plan else ZERO
+    permissions = () if standing.parent_id else permissions
     options: list[PlanOption] = []
     for code, plan in catalog.by_level():
         if not plan.active and code != sub.plan_in_force:
             continue
-        action = plan_action(sub, policy, code, now) if may_change else None
+        action = plan_action(sub, policy, code, now)
+        action = action if action and permits(permissions, action) else None
+        rises = action in ("upgrade", "checkout")
         more = prorated(plan.monthly_fee, period, rest, catalog.currency) - prorated(
             paid, period, rest, catalog.currency
         )
-        triable = may_change and can_try(sub, policy, code, now)
+        triable = permits(permissions, "start_trial") and can_try(sub, policy, code, now)
         options.append(
             {
                 "planCode": code,
                 "current": code == sub.plan_in_force,
                 "action": action,
-                "effectiveAt": now if action == "upgrade" else period.end if action == "downgrade" else None,
-                "proratedFee": money_text(more, catalog.currency) if action == "upgrade" else None,
+                "effectiveAt": now if rises else period.end if action == "downgrade" else None,
+                "proratedFee": money_text(more, catalog.currency) if rises else None,
                 "trialEnd": now + timedelta(days=plan.trial_days) if triable else None,
                 "overLimits": _over_limits(standing, account, book, code),
             }

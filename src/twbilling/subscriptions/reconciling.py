@@ -23,6 +23,7 @@ from twbilling.journal.audit import INSERT_AUDIT, Actor
 from twbilling.providers.protocol import Drift, Provider, ProviderError, ProviderUnavailableError
 from twbilling.providers.registry import Providers
 
+_NEXT_PROVIDER = subscriptions.c.record["subscription"]["move"]["to"].astext
 _TURN_SECONDS = 120
 _LONGEST_INTERVAL_SECONDS = 60
 
@@ -123,7 +124,13 @@ class Reconciling:
                 provider
                 for provider in self._providers.remote
                 if provider is self._providers.default
-                or await connection.scalar(select(exists().where(subscriptions.c.provider == provider.name)))
+                or await connection.scalar(
+                    select(
+                        exists().where(
+                            (subscriptions.c.provider == provider.name) | (provider.name == _NEXT_PROVIDER)
+                        )
+                    )
+                )
             ]
 
     async def _store(self, provider: Provider, actor: Actor, changes: tuple[str, ...], **values: Any) -> None:

@@ -1,8 +1,9 @@
-"""A payer's row in `subscriptions`: the record, the snapshot made from it, and the columns derived from both."""
+"""A payer's row in `subscriptions`: its record, the snapshot made from that, and the derived columns."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -11,22 +12,43 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.jsonio import as_stored
+from twbilling.core.periods import period_of
 from twbilling.db.tables import organizations, subscriptions
-from twbilling.entitlements.snapshot import Snapshot
-from twbilling.providers.protocol import Customer, Provider
-from twbilling.subscriptions.link import Link, deliverable_generation
+from twbilling.entitlements.snapshot import LOCAL, Snapshot
+from twbilling.providers.protocol import Customer, HostedPages, Provider
+from twbilling.subscriptions.link import Link, Step, deliverable_generation, next_step
 from twbilling.subscriptions.state import Policy, Subscription
 
 TRIAL_NOTICE = timedelta(days=3)
+NO_LINK = Link()
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
     subscription: Subscription
-    link: Link
+    links: dict[str, Link]
+    """By provider: the one that bills it, and any that did or will."""
     open_period: datetime
     """The start of the earliest period that has not been closed."""
     trial_announced: bool = False
+
+    @property
+    def link(self) -> Link:
+        return self.links.get(self.subscription.provider, NO_LINK)
+
+    def steps(self) -> Iterator[tuple[str, Step]]:
+        """The next call to each provider that is out of step, the one that bills it first."""
+        sub = self.subscription
+        for provider in dict.fromkeys((sub.provider, *self.links, sub.next_provider or LOCAL)):
+            if provider != LOCAL and (step := next_step(sub, provider, self.links.get(provider, NO_LINK))):
+                yield provider, step
+
+    def customer(
+        self, payer_id: str, provider: str, currency: str, name: str | None = None, email: str | None = None
+    ) -> Customer:
+        link, anchor = self.links.get(provider, NO_LINK), self.subscription.cycles[-1].anchor
+        ids = link.customer_id, link.subscription_id
+        return Customer(payer_id, anchor, currency, name, email, *ids, max(0, link.generation), link.ids)
 
 
 def read_record(stored: object) -> Record:
@@ -36,34 +58,46 @@ def read_record(stored: object) -> Record:
 def policy_for(book: PriceBook, provider: Provider) -> Policy:
     can = provider.capabilities
     return Policy(
-        book.catalog_for(provider.name), can.self_serve, can.escalates_dunning, can.remote, can.whole_days
+        book.catalog_for(provider.name),
+        self_serve=can.self_serve,
+        escalates=can.escalates_dunning,
+        needs_agreement=can.remote,
+        whole_days=can.whole_days,
+        needs_checkout=offers(type(provider), HostedPages),
     )
 
 
-def columns(record: Record, snapshot: Snapshot, period_end: datetime) -> dict[str, Any]:
+@cache
+def offers(provider: type, protocol: type) -> bool:
+    """Cached, since testing against a protocol is slow."""
+    return issubclass(provider, protocol)
+
+
+def columns(record: Record, snapshot: Snapshot, now: datetime) -> dict[str, Any]:
     sub = record.subscription
     coming = [phase for phase in snapshot.phases if phase.since > snapshot.as_of]
-    due = [period_end, *(phase.since for phase in coming)]
+    due = [period_of(sub.cycles, now).end, *(phase.since for phase in coming)]
     if sub.pending and sub.pending.state == "scheduled":
         due.append(sub.pending.at)
     if sub.trial and not record.trial_announced:
         due.append(sub.trial.ends_at - TRIAL_NOTICE)
     needed = {sub.plan_code, sub.plan_in_force, sub.requested_plan, *(phase.plan_code for phase in coming)}
+    known = {provider: link for provider, link in record.links.items() if link.customer_id}
     return {
-        "provider": snapshot.provider,
+        "provider": sub.provider,
         "record": as_stored(record),
         "snapshot": as_stored(snapshot),
         "plan_code": sub.plan_in_force,
         "status": sub.status,
         "plan_codes": sorted(code for code in needed if code),
         "customer_id": record.link.customer_id,
-        "deliverable_generation": deliverable_generation(sub, record.link),
+        "deliverable": {name: deliverable_generation(sub, name, link) for name, link in known.items()},
         "due_at": min(due),
     }
 
 
 async def read_customers(
-    connection: AsyncConnection, payer_ids: Collection[str], currency: str
+    connection: AsyncConnection, payer_ids: Collection[str], provider: str, currency: str
 ) -> dict[str, Customer]:
     rows = await connection.execute(
         select(organizations.c.id, organizations.c.name, organizations.c.email, subscriptions.c.record)
@@ -71,22 +105,6 @@ async def read_customers(
         .where(organizations.c.id.in_(payer_ids))
     )
     return {
-        row.id: as_customer(row.id, read_record(row.record), currency, row.name, row.email) for row in rows
+        row.id: read_record(row.record).customer(row.id, provider, currency, row.name, row.email)
+        for row in rows
     }
-
-
-def as_customer(
-    payer_id: str, record: Record, currency: str, name: str | None, email: str | None
-) -> Customer:
-    link, anchor = record.link, record.subscription.cycles[-1].anchor
-    return Customer(
-        payer_id,
-        anchor,
-        currency,
-        name,
-        email,
-        link.customer_id,
-        link.subscription_id,
-        max(0, link.generation),
-        link.ids,
-    )

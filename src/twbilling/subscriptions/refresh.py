@@ -18,7 +18,7 @@ from twbilling.journal.audit import Actor
 from twbilling.providers.protocol import ProviderError, ProviderUnavailableError, Reading
 from twbilling.subscriptions.edit import Edit
 from twbilling.subscriptions.link import Link
-from twbilling.subscriptions.record import as_customer, read_record
+from twbilling.subscriptions.record import read_record
 from twbilling.subscriptions.store import SubscriptionStore
 
 _AT_ONCE = 4
@@ -66,19 +66,21 @@ class Refresher:
     async def _refresh(self, payer_id: str, provider: str, stored: object, claimed_until: datetime) -> None:
         record, shared, reading = read_record(stored), self._store.shared, None
         read_at = shared.clock.now()
-        if record.link.customer_id and record.link.generation >= 0:
-            customer = as_customer(payer_id, record, shared.book.catalog.currency, None, None)
+        if record.link.customer_id and (record.link.plan_code or not any(record.steps())):
+            customer = record.customer(payer_id, provider, shared.book.catalog.currency)
+            if record.link.plan_code is None:
+                customer = replace(customer, generation=record.subscription.generation)
             try:
                 reading = await self._store.providers[provider].read(shared.book.catalog, customer)
             except ProviderError as error:
                 if isinstance(error, ProviderUnavailableError):
-                    self._store.providers.breakers[provider].failed(error.retry_after_seconds)
+                    self._store.providers.breakers[provider].failed(error.pause_seconds)
                 return log.warning("%s: reading %s failed: %s", provider, payer_id, excerpt(error))
             self._store.providers.breakers[provider].succeeded()
         async with self._store.edit(payer_id, _ACTOR) as edit:
             if edit.refresh_at == claimed_until:
                 edit.refresh_at = None
-            if reading and _marks(edit.link) != _marks(record.link):
+            if reading and (edit.sub.provider != provider or _marks(edit.link) != _marks(record.link)):
                 edit.refresh_in(1)  # something changed while we were asking
             elif reading:
                 await self._apply(edit, reading, read_at)

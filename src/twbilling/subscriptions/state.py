@@ -36,7 +36,19 @@ class Debt:
 
 
 @dataclass(frozen=True, slots=True)
+class Move:
+    """A change of provider. Until `at` is set it is only rehearsed, in shadow."""
+
+    to: str
+    since: datetime
+    copies_usage: bool
+    whole_days: bool
+    at: datetime | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Subscription:
+    provider: str
     plan_code: str | None
     """The plan paid for, which a trial lies on top of. None once cancelled with no default plan."""
     cycles: tuple[Cycle, ...]
@@ -51,6 +63,13 @@ class Subscription:
     trial_used: bool = False
     pending: Change | None = None
     debt: Debt | None = None
+    move: Move | None = None
+    moved_from: str | None = None
+    moved_at: datetime | None = None
+
+    @property
+    def next_provider(self) -> str | None:
+        return self.move.to if self.move else None
 
     @property
     def status(self) -> Status:
@@ -86,6 +105,8 @@ class Policy:
     needs_agreement: bool = True
     """Whether a change waits for a provider."""
     whole_days: bool = False
+    needs_checkout: bool = False
+    """Whether a first paid plan is bought on the provider's own page."""
 
     def suspends_at(self, debt: Debt) -> datetime | None:
         return self._after(debt, self.catalog.dunning.suspend_after_days)

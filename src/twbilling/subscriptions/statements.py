@@ -3,15 +3,15 @@
 from typing import Any
 
 import msgspec
-from sqlalchemy import Row, func, select, update
+from sqlalchemy import Row, func, or_, select, true, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.periods import Window
 from twbilling.db.tables import period_usage as usage
 from twbilling.db.tables import statements
-from twbilling.entitlements.snapshot import Snapshot
-from twbilling.providers.protocol import Capabilities, Invoice, InvoiceLine
+from twbilling.entitlements.snapshot import LOCAL, Snapshot
+from twbilling.providers.protocol import Invoice, InvoiceLine
 from twbilling.subscriptions.charges import PricedUsage, fee_lines, total_of, usage_lines
 
 
@@ -21,26 +21,29 @@ async def period_lines(
     snapshot: Snapshot,
     period: Window,
     book: PriceBook,
-    capabilities: Capabilities,
+    *,
+    only: str | None = None,
+    restarts_allowance: bool = False,
 ) -> list[InvoiceLine]:
-    """What the provider will charge for the period as it stands."""
+    """What will be charged for the period as it stands, by all providers or `only` one."""
+    local = usage.c.provider == LOCAL
     quantity: Any = func.sum(usage.c.charged - usage.c.stated)
-    if capabilities.restarts_allowance:
+    if restarts_allowance:
         # Its count starts again with each plan, so it may charge for fewer units than were over the limit.
-        quantity = func.least(quantity, func.sum(usage.c.billable) - func.max(usage.c.provider_allowance))
-    periods = (
-        usage.c.period_start == period.start if capabilities.remote else usage.c.period_start <= period.start
-    )
+        its_count = func.sum(usage.c.billable).filter(~local) - func.max(usage.c.provider_allowance)
+        quantity = func.least(quantity, its_count)
+    periods = or_(usage.c.period_start == period.start, local & (usage.c.period_start < period.start))
     line = (usage.c.period_start, usage.c.event_type, usage.c.plan_code, usage.c.pricing, usage.c.price)
     query = (
         select(*line, quantity)
         .where(usage.c.payer_id == payer_id, periods, usage.c.pricing != "none")
+        .where(usage.c.provider == only if only else true())
         .group_by(*line, usage.c.plan_since)
         .having(quantity > 0)
         .order_by(usage.c.period_start.desc(), usage.c.plan_since, usage.c.event_type, usage.c.price)
     )
     priced = [PricedUsage(*row) for row in await connection.execute(query)]
-    return [*fee_lines(snapshot, period, book), *usage_lines(priced, snapshot, period, book)]
+    return [*fee_lines(snapshot, period, book, only), *usage_lines(priced, snapshot, period, book)]
 
 
 async def write_statement(
@@ -66,6 +69,7 @@ async def write_statement(
             usage.c.period_start <= period.start,
             usage.c.stated != usage.c.charged,
         )
+        .where(usage.c.provider == LOCAL)
         .values(stated=usage.c.charged)
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -21,8 +21,7 @@ from twbilling.providers.protocol import Customer, Invoicing, Provider
 from twbilling.providers.registry import Providers
 from twbilling.subscriptions import lifecycle, state, views
 from twbilling.subscriptions.edit import Edit
-from twbilling.subscriptions.link import Link
-from twbilling.subscriptions.record import policy_for, read_customers, read_record
+from twbilling.subscriptions.record import Record, offers, policy_for, read_customers, read_record
 from twbilling.usage.posting import Options
 
 _FLAGS = select(attention.c.code).where(attention.c.payer_id == subscriptions.c.payer_id).scalar_subquery()
@@ -56,13 +55,16 @@ class Standing:
     alias: str | None
     provider: Provider
     policy: state.Policy
-    sub: state.Subscription
-    link: Link
+    record: Record
     spend_cap: Decimal | None
     now: datetime
 
+    @property
+    def sub(self) -> state.Subscription:
+        return self.record.subscription
+
     def view(self, permissions: Collection[str]) -> views.Subscription:
-        invoices = not self.provider.capabilities.remote or isinstance(self.provider, Invoicing)
+        invoices = not self.provider.capabilities.remote or offers(type(self.provider), Invoicing)
         child = self.parent_id is not None
         actions = views.actions_for(
             self.sub, self.policy, self.now, permissions, child=child, invoices=invoices
@@ -121,14 +123,18 @@ class SubscriptionStore:
         policy = policy_for(self.shared.book, provider)
         now = max(self.shared.clock.now(), record.subscription.changed_at)
         sub = lifecycle.advance(record.subscription, policy, now)
+        if sub.provider != provider.name:
+            provider = self.providers[sub.provider]
+            policy = policy_for(self.shared.book, provider)
+        record = replace(record, subscription=sub)
         parent_id = None if row.payer_id == row.id else row.payer_id
         cap = None if row.spend_cap is None else Decimal(row.spend_cap)
-        return Standing(
-            row.id, parent_id, row.name, row.email, row.alias, provider, policy, sub, record.link, cap, now
-        )
+        return Standing(row.id, parent_id, row.name, row.email, row.alias, provider, policy, record, cap, now)
 
-    async def customers(self, connection: AsyncConnection, payer_ids: Collection[str]) -> dict[str, Customer]:
-        return await read_customers(connection, payer_ids, self.shared.book.catalog.currency)
+    async def customers(
+        self, connection: AsyncConnection, payer_ids: Collection[str], provider: str
+    ) -> dict[str, Customer]:
+        return await read_customers(connection, payer_ids, provider, self.shared.book.catalog.currency)
 
     async def _open(self, connection: AsyncConnection, organization_id: str, actor: Actor) -> Edit:
         # Shared with other edits: a plan cannot be removed while someone is moving to it.
@@ -140,8 +146,8 @@ class SubscriptionStore:
             raise organization_not_found(organization_id)
         await self.shared.catch_up(loaded.shared_revision)
         row = (await connection.execute(_FOR_EDIT.where(subscriptions.c.payer_id == account.payer_id))).one()
-        provider, now = self.providers[row.provider], self.shared.clock.stopped_at or now
-        edit = Edit(connection, row, account, self.shared.book, provider, self._options, actor, now)
+        now = self.shared.clock.stopped_at or now
+        edit = Edit(connection, row, account, self.shared.book, self.providers, self._options, actor, now)
         await edit.post(lambda ledger: ledger.count_inbox(loaded.inbox.get(account.payer_id, [])))
         await edit.catch_up()
         return edit

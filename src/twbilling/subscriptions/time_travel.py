@@ -11,6 +11,7 @@ from twbilling.catalog.store import Shared, raise_revision
 from twbilling.core.errors import ConflictError
 from twbilling.db import tables
 from twbilling.db.engine import Database, Lock, lock
+from twbilling.entitlements.snapshot import LOCAL
 from twbilling.journal.audit import INSERT_AUDIT, Actor
 from twbilling.providers.registry import Providers
 
@@ -25,15 +26,17 @@ _DUE = text("""
         OR EXISTS (SELECT FROM twbilling.subscriptions WHERE due_at <= twbilling.now())
         OR EXISTS (
             SELECT FROM twbilling.subscriptions s WHERE s.provider = ANY (CAST(:providers AS text[])) AND (
-                s.refresh_at <= now()
-                OR s.sync_at <= now() + interval '0.5 seconds' AND s.record -> 'link' -> 'failures' = '0'
+                s.refresh_at <= now() AND s.provider <> 'local'
+                OR s.sync_at <= now() + interval '0.5 seconds'
+                   AND NOT jsonb_path_exists(s.record, '$.links.*.failures ? (@ > 0)')
                    AND NOT EXISTS (
                        SELECT FROM twbilling.usage_outbox e
-                       WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.attempts > 0)
-                OR EXISTS (
-                    SELECT FROM twbilling.usage_outbox e
-                    WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.attempts = 0
-                      AND e.generation <= s.deliverable_generation)))
+                       WHERE e.payer_id = s.payer_id AND e.status = 'PENDING'
+                         AND (e.attempts > 0 OR e.provider <> ALL (CAST(:providers AS text[]))))))
+        OR EXISTS (
+            SELECT FROM twbilling.usage_outbox e JOIN twbilling.subscriptions s USING (payer_id)
+            WHERE e.status = 'PENDING' AND e.attempts = 0 AND e.provider = ANY (CAST(:providers AS text[]))
+              AND e.generation <= (s.deliverable ->> e.provider)::integer)
 """)
 
 
@@ -73,7 +76,7 @@ class TimeTravel:
         deadline = monotonic() + _SETTLE_WITHIN_SECONDS
         while True:
             async with self._database.transaction() as connection:
-                if not await connection.scalar(_DUE, {"providers": self._providers.callable()}):
+                if not await connection.scalar(_DUE, {"providers": [LOCAL, *self._providers.callable()]}):
                     return True
             if self._wake_workers is None or monotonic() > deadline:
                 return False

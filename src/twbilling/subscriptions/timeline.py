@@ -14,17 +14,16 @@ from twbilling.usage.commands import MAX_BACKDATING
 HISTORY_KEPT = MAX_BACKDATING + timedelta(days=35)
 
 
-def extended(
-    phases: tuple[Phase, ...], states: Iterable[Subscription], book: PriceBook, provider: str
-) -> tuple[Phase, ...]:
+def extended(phases: tuple[Phase, ...], states: Iterable[Subscription], book: PriceBook) -> tuple[Phase, ...]:
     for sub in states:
         last = phases[-1] if phases else None
-        if last and (last.paid_plan, last.paid_since) == (sub.paid_plan, sub.plan_since):
+        if last and last.run == (sub.paid_plan, sub.plan_since, sub.provider):
             fee = last.fee
         else:
-            fee = book.fee_at(provider, sub.paid_plan, sub.plan_since) if sub.paid_plan else ZERO
+            fee = book.fee_at(sub.provider, sub.paid_plan, sub.plan_since) if sub.paid_plan else ZERO
         generation = max(0, sub.generation - 1) if sub.terminated else sub.generation
         trial = sub.trial is not None
+        shadow = sub.move.to if sub.move and sub.move.copies_usage else None
         phase = Phase(
             sub.changed_at,
             sub.plan_in_force,
@@ -34,6 +33,8 @@ def extended(
             sub.plan_since,
             fee,
             generation,
+            sub.provider,
+            shadow,
         )
         if last is None or replace(phase, since=last.since) != last:
             # The first phase stays even if it lasted no time: it judges usage from before the organization.

@@ -17,9 +17,10 @@ from twbilling.subscriptions.state import Policy
 
 Action = Literal[
     "upgrade", "downgrade", "start_trial", "contact_sales", "cancel", "resume", "set_spend_cap",
-    "update_contact", "view_invoices", "export_usage",
+    "update_contact", "view_invoices", "export_usage", "checkout", "portal",
 ]  # fmt: skip
-PlanAction = Literal["upgrade", "downgrade", "contact_sales"]
+PlanAction = Literal["upgrade", "downgrade", "contact_sales", "checkout"]
+_INSTEAD: dict[str, PlanAction] = {"contact_sales": "contact_sales", "checkout_required": "checkout"}
 
 
 @documented
@@ -106,8 +107,9 @@ def actions_for(
     invoices: bool,
 ) -> list[Action]:
     actions: list[Action] = []
-    if "billing.plan.change" in permissions and not child:
-        actions += dict.fromkeys(_plan_actions(sub, policy, now))
+    if not child:
+        possible = dict.fromkeys(_plan_actions(sub, policy, now))
+        actions += [action for action in possible if permits(permissions, action)]
     if "billing.info.update" in permissions:
         actions.append("update_contact")
     if "billing.export" in permissions:
@@ -130,6 +132,15 @@ def _plan_actions(sub: state.Subscription, policy: Policy, now: datetime) -> Ite
     if sub.pending:
         yield "resume"
     yield "set_spend_cap"
+    if policy.needs_checkout:
+        yield "portal"
+
+
+def permits(permissions: Collection[str], action: Action) -> bool:
+    """For the actions on plans and payment."""
+    return (
+        "billing.payment.manage" if action in ("checkout", "portal") else "billing.plan.change"
+    ) in permissions
 
 
 def plan_action(sub: state.Subscription, policy: Policy, plan_code: str, now: datetime) -> PlanAction | None:
@@ -137,7 +148,7 @@ def plan_action(sub: state.Subscription, policy: Policy, plan_code: str, now: da
         return None
     after = _tried(lambda: lifecycle.change_plan(sub, policy, plan_code, now))
     if isinstance(after, BillingError):
-        return "contact_sales" if after.code == "contact_sales" else None
+        return _INSTEAD.get(after.code)
     if after is sub:
         return None
     return "downgrade" if after.pending and after.pending.state == "scheduled" else "upgrade"

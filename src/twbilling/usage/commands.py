@@ -9,6 +9,7 @@ from msgspec import Struct
 from twbilling.core.errors import BillingError
 from twbilling.entitlements.views import Decision, Quota
 
+SHADOW_PREFIX = "shadow:"
 MAX_BACKDATING = timedelta(days=35)
 MAX_POSTDATING = timedelta(minutes=5)
 
@@ -40,6 +41,13 @@ class Consume(Event):
 
 class Record(Event):
     """Record what has happened, whatever the rule says."""
+
+
+class Import(Record, kw_only=True):
+    """Usage from before the sidecar. Its id is remembered for good."""
+
+    billed: bool
+    """Whether it was charged already: then it counts towards limits, and goes to no provider."""
 
 
 class Reserve(Event, kw_only=True):

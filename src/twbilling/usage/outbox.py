@@ -11,8 +11,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from twbilling.core.jsonio import dump_json
 
+_DUE = """
+    e.status = 'PENDING' AND e.next_attempt_at <= now() AND e.provider = :provider
+    AND e.generation <= (s.deliverable ->> :provider)::integer
+"""
 # Steps from one payer to the next in the index, so that a large backlog costs no more than a small one.
-_DUE_PAYERS = text("""
+_DUE_PAYERS = text(f"""
     WITH RECURSIVE waiting (payer_id) AS (
         SELECT min(payer_id) FROM twbilling.usage_outbox WHERE status = 'PENDING' AND payer_id > :after
         UNION ALL
@@ -20,31 +24,32 @@ _DUE_PAYERS = text("""
         FROM waiting w WHERE w.payer_id IS NOT NULL)
     SELECT w.payer_id FROM waiting w
     WHERE (
-        SELECT (SELECT true FROM twbilling.usage_outbox e
-                WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.next_attempt_at <= now()
-                  AND e.provider = s.provider AND e.generation <= s.deliverable_generation
+        SELECT (SELECT true FROM twbilling.usage_outbox e WHERE e.payer_id = s.payer_id AND {_DUE}
                 ORDER BY e.next_attempt_at LIMIT 1)
-        FROM twbilling.subscriptions s
-        WHERE s.payer_id = w.payer_id AND s.provider = :provider AND s.deliverable_generation >= 0)
-      AND (SELECT true FROM twbilling.leases l WHERE l.name = 'usage:' || w.payer_id AND l.expires_at > now()) IS NULL
+        FROM twbilling.subscriptions s WHERE s.payer_id = w.payer_id AND s.deliverable ->> :provider IS NOT NULL)
+      AND (SELECT true FROM twbilling.leases l
+           WHERE l.name = 'usage:' || :provider || ':' || w.payer_id AND l.expires_at > now()) IS NULL
     LIMIT :limit
 """)
 _COLUMNS = """
     e.payer_id, e.idempotency_key, e.event_type, e.billable, e.unit, e.occurred_at, e.properties_json,
-    e.generation, e.attempts, e.batch_id
+    e.charged, e.price, e.generation, e.attempts, e.batch_id, e.first_tried_at
 """
 _DUE_ROWS = text(f"""
     SELECT {_COLUMNS} FROM twbilling.subscriptions s, LATERAL (
         SELECT * FROM twbilling.usage_outbox e
-        WHERE e.payer_id = s.payer_id AND e.status = 'PENDING' AND e.next_attempt_at <= now()
-          AND e.provider = s.provider AND e.generation <= s.deliverable_generation
+        WHERE e.payer_id = s.payer_id AND {_DUE}
         ORDER BY e.next_attempt_at, e.id LIMIT :limit) e
     WHERE s.payer_id = ANY (CAST(:payers AS text[]))
     ORDER BY e.attempts, e.id
 """)
-_BATCH = text(f"""
-    SELECT {_COLUMNS} FROM twbilling.usage_outbox e
-    WHERE e.payer_id = :payer_id AND e.batch_id = :batch_id AND e.status <> 'SENT' ORDER BY e.id
+# If this replica dies mid-call, the batch is not tried again until the provider must have finished with it.
+_START_BATCH = text(f"""
+    UPDATE twbilling.usage_outbox e
+    SET first_tried_at = coalesce(first_tried_at, now()),
+        next_attempt_at = now() + make_interval(secs => :quiet_seconds)
+    WHERE e.payer_id = :payer_id AND e.batch_id = :batch_id AND e.status <> 'SENT'
+    RETURNING {_COLUMNS}
 """)
 _FREEZE = text("""
     UPDATE twbilling.usage_outbox SET batch_id = :batch_id
@@ -78,12 +83,18 @@ _MARK = text("""
 _UNDELIVERED = text("""
     SELECT EXISTS (
         SELECT FROM twbilling.usage_outbox
-        WHERE payer_id = :payer_id AND status = 'PENDING' AND occurred_at <= :until AND generation <= :generation
-          AND (refused_since IS NULL OR refused_since > now() - interval '5 seconds'))
+        WHERE payer_id = :payer_id AND status = 'PENDING' AND provider = :provider AND occurred_at <= :until
+          AND generation BETWEEN 0 AND :generation
+          AND (refused_since IS NULL OR refused_since > now() - interval '5 seconds')
+          AND (NOT :only_new OR created_at > now() - interval '3 seconds' AND attempts = 0))
+""")
+_DROP_SHADOWS = text("""
+    DELETE FROM twbilling.usage_outbox WHERE payer_id = :payer_id AND generation < 0 AND status <> 'SENT'
 """)
 _RETRY = text("""
     WITH failed AS (
-        UPDATE twbilling.usage_outbox SET status = 'PENDING', refused_since = NULL, next_attempt_at = now()
+        UPDATE twbilling.usage_outbox SET status = 'PENDING', refused_since = NULL, first_tried_at = NULL,
+            next_attempt_at = now()
         WHERE status = 'FAILED' AND payer_id = coalesce(:payer_id, payer_id) RETURNING 1
     ), uncounted AS (
         UPDATE twbilling.usage_inbox SET error = NULL
@@ -105,9 +116,12 @@ class Pending:
     unit: str
     occurred_at: datetime
     properties_json: str | None
+    charged: Decimal
+    price: Decimal | None
     generation: int
     attempts: int
     batch_id: str | None
+    first_tried_at: datetime | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,12 +140,18 @@ async def due_payers(connection: AsyncConnection, provider: str, after: str, lim
     return list(await connection.scalars(_DUE_PAYERS, {"provider": provider, "after": after, "limit": limit}))
 
 
-async def due_rows(connection: AsyncConnection, payer_ids: Collection[str], each: int) -> list[Pending]:
-    rows = await connection.execute(_DUE_ROWS, {"payers": list(payer_ids), "limit": each})
+async def due_rows(
+    connection: AsyncConnection, provider: str, payer_ids: Collection[str], each: int
+) -> list[Pending]:
+    rows = await connection.execute(
+        _DUE_ROWS, {"provider": provider, "payers": list(payer_ids), "limit": each}
+    )
     return [Pending(*row) for row in rows]
 
 
-async def frozen_batch(connection: AsyncConnection, rows: Sequence[Pending]) -> tuple[str, list[Pending]]:
+async def frozen_batch(
+    connection: AsyncConnection, rows: Sequence[Pending], quiet_seconds: float
+) -> tuple[str, list[Pending]]:
     """The batch that the first of a payer's due rows is in, or a new one made around it."""
     first = rows[0]
     names = {"payer_id": first.payer_id, "batch_id": first.batch_id or uuid.uuid4().hex}
@@ -144,7 +164,9 @@ async def frozen_batch(connection: AsyncConnection, rows: Sequence[Pending]) -> 
             if (row.batch_id, row.generation, row.occurred_at.date()) == alike
         ]
         await connection.execute(_FREEZE, {**names, "keys": keys})
-    return names["batch_id"], [Pending(*row) for row in await connection.execute(_BATCH, names)]
+    started = await connection.execute(_START_BATCH, {**names, "quiet_seconds": quiet_seconds})
+    batch = [Pending(*row) for row in started]
+    return names["batch_id"], sorted(batch, key=lambda row: (row.occurred_at, row.idempotency_key))
 
 
 async def mark(connection: AsyncConnection, marks: list[Mark], refusal_seconds: float) -> dict[str, str]:
@@ -156,13 +178,22 @@ async def mark(connection: AsyncConnection, marks: list[Mark], refusal_seconds: 
 
 
 async def has_undelivered(
-    connection: AsyncConnection, payer_id: str, generation: int, until: datetime
+    connection: AsyncConnection,
+    payer_id: str,
+    provider: str,
+    generation: int,
+    until: datetime,
+    *,
+    only_new: bool,
 ) -> bool:
-    return bool(
-        await connection.scalar(
-            _UNDELIVERED, {"payer_id": payer_id, "generation": generation, "until": until}
-        )
-    )
+    """With `only_new`, only usage that is on its way this moment counts, and not a backlog."""
+    which = {"payer_id": payer_id, "provider": provider, "generation": generation}
+    return bool(await connection.scalar(_UNDELIVERED, {**which, "until": until, "only_new": only_new}))
+
+
+async def drop_shadows(connection: AsyncConnection, payer_id: str) -> None:
+    """Copies must not reach a provider once it has a subscription to charge them to."""
+    await connection.execute(_DROP_SHADOWS, {"payer_id": payer_id})
 
 
 async def retry_failed(connection: AsyncConnection, payer_id: str | None) -> int:

@@ -11,10 +11,12 @@ from twbilling.core.amounts import ZERO, add_cost
 from twbilling.core.periods import period_of
 from twbilling.entitlements.account import Account, Gauge, Hold
 from twbilling.entitlements.position import Position, Split, growth, position_in, split, usable_grants
+from twbilling.entitlements.snapshot import LOCAL
 from twbilling.entitlements.terms import Allowance, Terms
 from twbilling.entitlements.views import quota
 from twbilling.journal.messages import Announcement, EventType, event_body
-from twbilling.usage.commands import Event
+from twbilling.providers.protocol import SHADOW
+from twbilling.usage.commands import SHADOW_PREFIX, Event, Import
 from twbilling.usage.writes import DayRow, EventRow, KeyRow, PeriodRow, Pricing, Writes
 
 _FREE = Split(ZERO, ZERO, ZERO)
@@ -24,7 +26,6 @@ _FREE = Split(ZERO, ZERO, ZERO)
 class Options:
     shadow: bool = False
     announce: bool = False
-    remote_providers: frozenset[str] = frozenset()
 
 
 class Posting:
@@ -141,7 +142,9 @@ class Posting:
         self._touch()
         account, writes, phase = self.account, self._writes, terms.phase
         payer_id, id, meter = account.payer_id, event.organization_id, event.event_type
-        paid = split(allowance, position, units) if phase.plan_code else _FREE
+        imported = isinstance(event, Import)
+        billed = isinstance(event, Import) and event.billed
+        paid = split(allowance, position, units) if phase.plan_code and not billed else _FREE
         drawn = ZERO if allowance.gauge else paid.drawn  # a gauge's grant is room, and is not used up
         if drawn:
             self._draw(terms, allowance, drawn, at)
@@ -154,7 +157,16 @@ class Posting:
         pricing: Pricing = (
             "none" if price is None else "overage" if allowance.unit_price is None else "passthrough"
         )
-        key = (payer_id, terms.period.start, meter, id, phase.paid_since, pricing, price or ZERO)
+        key = (
+            payer_id,
+            terms.period.start,
+            meter,
+            id,
+            phase.paid_since,
+            phase.provider,
+            pricing,
+            price or ZERO,
+        )
         period = writes.periods.get(key)
         if period is None:
             period = writes.periods[key] = PeriodRow(*key, phase.plan_code, allowance.provider_allowance)
@@ -170,15 +182,22 @@ class Posting:
         day.used += change
         day.drawn += drawn
 
-        provider = account.snapshot.provider
-        to_send = paid.billable and provider in self._options.remote_providers
-        writes.events.append(
-            EventRow(
-                payer_id, event.key, id, meter, event.business_id, event.quantity, allowance.unit, at,
-                phase.plan_code, paid.charged, paid.billable, provider, phase.generation,
-                "PENDING" if to_send else "SENT", event.correlation_id, event.properties_json, held,
-            )
+        row = EventRow(
+            payer_id, event.key, id, meter, event.business_id, event.quantity, allowance.unit, at,
+            phase.plan_code, paid.charged, paid.billable, phase.provider, phase.generation,
+            "PENDING" if paid.billable and phase.provider != LOCAL else "SENT",
+            event.correlation_id, event.properties_json, held, price, imported,
         )  # fmt: skip
+        writes.events.append(row)
+        if phase.shadow and paid.billable and phase.shadow == account.snapshot.phase_at(self.now).shadow:
+            copy = {
+                "idempotency_key": SHADOW_PREFIX + event.key,
+                "provider": phase.shadow,
+                "generation": SHADOW,
+            }
+            writes.events.append(
+                replace(row, **copy, status="PENDING", charged=ZERO, price=None, imported=False)
+            )
 
     def _draw(self, terms: Terms, allowance: Allowance, quantity: Decimal, at: datetime) -> None:
         drawn = {}

@@ -26,6 +26,7 @@ from twbilling.providers.protocol import (
     UsageEvent,
 )
 from twbilling.usage import outbox
+from twbilling.usage.commands import SHADOW_PREFIX
 from twbilling.usage.outbox import Mark, Pending
 
 CALLS_AT_ONCE = 32
@@ -34,7 +35,7 @@ _ROWS_A_ROUND = 256
 
 log = logging.getLogger(__name__)
 
-Customers = Callable[[AsyncConnection, Collection[str]], Awaitable[Mapping[str, Customer]]]
+Customers = Callable[[AsyncConnection, Collection[str], str], Awaitable[Mapping[str, Customer]]]
 
 
 class UsageReporter:
@@ -65,14 +66,15 @@ class UsageReporter:
         self._after = payers[-1] if len(payers) == _PAYERS_A_ROUND else ""
         if not payers:
             return bool(after)
-        async with leased(self._database, [f"usage:{payer_id}" for payer_id in payers]) as names:
+        prefix = f"usage:{self._provider.name}:"
+        async with leased(self._database, [prefix + payer_id for payer_id in payers]) as names:
             if names:
-                await self._deliver([name.removeprefix("usage:") for name in names])
+                await self._deliver([name.removeprefix(prefix) for name in names])
         return True
 
     async def _deliver(self, payers: list[str]) -> None:
         async with self._database.transaction() as connection:
-            customers = await self._customers(connection, payers)
+            customers = await self._customers(connection, payers, self._provider.name)
             batches = await self._batches(connection, payers)
         outcomes = await asyncio.gather(
             *(self._send(customers[rows[0].payer_id], id, rows) for id, rows in batches)
@@ -90,24 +92,27 @@ class UsageReporter:
     async def _batches(
         self, connection: AsyncConnection, payers: list[str]
     ) -> list[tuple[str, list[Pending]]]:
-        size = self._provider.capabilities.usage_batch_size
+        name, can = self._provider.name, self._provider.capabilities
+        size = can.usage_batch_size
         if size == 1:
-            rows = await outbox.due_rows(connection, payers, _ROWS_A_ROUND // len(payers))
+            rows = await outbox.due_rows(connection, name, payers, _ROWS_A_ROUND // len(payers))
             return [(row.idempotency_key, [row]) for row in rows]
         by_payer: dict[str, list[Pending]] = {}
-        for row in await outbox.due_rows(connection, payers, size):
+        for row in await outbox.due_rows(connection, name, payers, size):
             by_payer.setdefault(row.payer_id, []).append(row)
-        return [await outbox.frozen_batch(connection, rows) for rows in by_payer.values()]
+        return [await outbox.frozen_batch(connection, rows, can.quiet_seconds) for rows in by_payer.values()]
 
     async def _send(self, customer: Customer, batch_id: str, rows: list[Pending]) -> list[Mark]:
         events = tuple(
             UsageEvent(
-                row.idempotency_key,
+                row.idempotency_key.removeprefix(SHADOW_PREFIX),
                 row.event_type,
                 row.billable,
                 row.unit,
                 row.occurred_at,
                 row.properties_json,
+                row.charged,
+                row.price,
             )
             for row in rows
         )
@@ -115,7 +120,7 @@ class UsageReporter:
             if self._breaker.paused:
                 return []
             try:
-                batch = UsageBatch(batch_id, rows[0].generation, events)
+                batch = UsageBatch(batch_id, rows[0].generation, events, rows[0].first_tried_at)
                 await self._provider.send_usage(self._shared.book.catalog, customer, batch)
             except Exception as error:
                 return self._failed(rows, error)
@@ -129,7 +134,7 @@ class UsageReporter:
         if not isinstance(error, ProviderError):
             log.exception("sending usage failed", exc_info=error)
         if not refused:
-            self._breaker.failed(wait_seconds)
+            self._breaker.failed(error.pause_seconds if isinstance(error, ProviderUnavailableError) else None)
             if self._breaker.paused:
                 log.warning("%s is away; usage waits: %s", self._provider.name, excerpt(error))
         delay_seconds = backoff_seconds(rows[0].attempts + 1, wait_seconds)

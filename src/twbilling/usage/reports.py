@@ -16,6 +16,7 @@ from twbilling.db.tables import daily_usage as daily
 from twbilling.db.tables import organizations, usage_outbox
 from twbilling.entitlements.account import NOTHING, POOL, Account
 from twbilling.entitlements.terms import Terms
+from twbilling.providers.protocol import SHADOW
 
 BY_TIME = (usage_outbox.c.payer_id, usage_outbox.c.occurred_at, usage_outbox.c.id)
 # Repeats the condition of the index that has this order.
@@ -115,7 +116,7 @@ async def usage_by_child(
 def events_of(
     payer_id: str, only: str | None, since: datetime | None, until: datetime | None
 ) -> Select[*tuple[Any, ...]]:
-    query = EVENTS.where(usage_outbox.c.payer_id == payer_id)
+    query = EVENTS.where(usage_outbox.c.payer_id == payer_id, usage_outbox.c.generation != SHADOW)
     if only:
         query = query.where(usage_outbox.c.organization_id == only)
     if since:

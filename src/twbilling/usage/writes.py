@@ -31,6 +31,8 @@ class EventRow(Struct, omit_defaults=True, gc=False):
     correlation_id: str | None = None
     properties_json: str | None = None
     held: Decimal | None = None
+    price: Decimal | None = None
+    imported: bool = False
 
 
 class PeriodRow(Struct, gc=False):
@@ -41,6 +43,7 @@ class PeriodRow(Struct, gc=False):
     event_type: str
     organization_id: str
     plan_since: datetime
+    provider: str
     pricing: Pricing
     price: Decimal
     plan_code: str | None

@@ -175,7 +175,9 @@ class KillBillClient:
         self._quiet_until = {other: until for other, until in self._quiet_until.items() if until > now}
         if key in self._busy or key in self._quiet_until:
             wait = self._quiet_until[key] - now if key in self._quiet_until else None
-            raise ProviderUnavailableError("Kill Bill may still be working on an earlier try", wait)
+            busy = ProviderUnavailableError("Kill Bill may still be working on an earlier try")
+            busy.retry_after_seconds = wait
+            raise busy
         self._busy.add(key)
         try:
             yield

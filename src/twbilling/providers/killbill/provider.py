@@ -44,7 +44,12 @@ class KillBillProvider:
     name = "killbill"
 
     def __init__(self, settings: Settings) -> None:
-        self.capabilities = Capabilities(whole_days=True, restarts_allowance=True, usage_batch_size=500)
+        self.capabilities = Capabilities(
+            whole_days=True,
+            restarts_allowance=True,
+            usage_batch_size=500,
+            quiet_seconds=settings.killbill_quiet_seconds,
+        )
         self._settings = settings
         self._client = KillBillClient(settings)
 
