@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-keycloak test-packaging lint format
+.PHONY: run test test-slow test-keycloak test-packaging lint format
 
 run: .venv/installed ## Install and serve
 	$(BIN)/twbilling serve $(ARGS)
 
 test: .venv/installed-dev ## Install and run the tests that need nothing but Python
 	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile $(ARGS)
+
+test-slow: .venv/installed-dev ## The tests that take minutes
+	$(BIN)/pytest --quiet -m slow $(ARGS)
 
 test-keycloak: .venv/installed-dev ## Test against a real Keycloak; needs Java and Maven
 	$(BIN)/pytest --quiet -m keycloak tests/keycloak

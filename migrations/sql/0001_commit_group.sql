@@ -43,16 +43,16 @@ BEGIN
     INSERT INTO twbilling.usage_outbox (
         payer_id, idempotency_key, organization_id, event_type, business_id, quantity, unit, occurred_at,
         correlation_id, properties_json, held, plan_code, charged, billable, provider, generation, status, sent_at,
-        price, imported)
+        price, imported, would_block)
     SELECT r.payer_id, r.idempotency_key, r.organization_id, r.event_type, r.business_id, r.quantity, r.unit,
            r.occurred_at, r.correlation_id, r.properties_json, r.held, r.plan_code, r.charged, r.billable,
            r.provider, r.generation, r.status, CASE WHEN r.status = 'SENT' THEN now() END,
-           r.price, r.imported IS TRUE
+           r.price, r.imported IS TRUE, r.would_block
     FROM jsonb_to_recordset(work -> 'events') AS r (
         payer_id text, idempotency_key text, organization_id text, event_type text, business_id text,
         quantity numeric, unit text, occurred_at timestamptz, correlation_id text, properties_json text,
         held numeric, plan_code text, charged numeric, billable numeric, provider text, generation integer,
-        status text, price numeric, imported boolean)
+        status text, price numeric, imported boolean, would_block text)
     WHERE r.payer_id <> ALL (stale);
 
     INSERT INTO twbilling.period_usage AS p (

@@ -276,6 +276,7 @@ def _create_tables() -> None:
         sa.Column("charged", sa.Numeric(), nullable=False),
         sa.Column("price", sa.Numeric(), nullable=True),
         sa.Column("billable", sa.Numeric(), nullable=False),
+        sa.Column("would_block", sa.Text(), nullable=True),
         sa.Column("imported", sa.Boolean(), server_default=sa.text("false"), nullable=False),
         sa.Column("provider", sa.Text(collation="C"), nullable=False),
         sa.Column("generation", sa.Integer(), nullable=False),

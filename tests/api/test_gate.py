@@ -186,6 +186,7 @@ def test_shadow_enforcement_allows_and_records_but_says_what_it_would_have_done(
     for decision in ok(org.consume(501)), org.check(), org.feature("sso"):
         assert (decision["allowed"], decision["decision"]) == (True, "BLOCK")
     assert org.quota()["used"] == 501
+    assert [row["wouldBlock"] for row in org.outbox()] == ["limit_reached"]
 
 
 def test_put_keeps_omitted_fields_and_clears_null_ones(sidecar):

@@ -45,6 +45,8 @@ class OutboxRow(UncountedEvent):
     billableQuantity: Number
     """The part that goes to the provider. At 0, or on `local`, the row is SENT with no call."""
     provider: str
+    wouldBlock: str | None
+    """Under shadow enforcement, the reason it would have been blocked for."""
     status: OutboxStatus
     attempts: int
     createdAt: datetime
@@ -82,6 +84,7 @@ def _outbox_row(row: Row[*tuple[Any, ...]]) -> OutboxRow:
         "unit": row.unit,
         "billableQuantity": plain(row.billable),
         "provider": row.provider,
+        "wouldBlock": row.would_block,
         "status": row.status,
         "attempts": row.attempts,
         "createdAt": row.created_at,

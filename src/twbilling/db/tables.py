@@ -153,6 +153,7 @@ usage_outbox = Table(
     _required("charged", Numeric),  # the part that costs money
     Column("price", Numeric),
     _required("billable", Numeric),  # the part that the provider counts
+    Column("would_block", Text),  # under shadow enforcement, the reason it would have been blocked for
     _required("imported", Boolean, "false"),
     _required("provider", Id),
     _required("generation", Integer),  # -1 for a copy that goes to a provider in shadow

@@ -121,6 +121,8 @@ class Ledger:
                 self._hold(event)
             else:
                 self._post(event, terms, allowance, position, now)
+                if reason and reason in BLOCKS:
+                    self.posting.note_block(event.key, reason)
         position = position_in(account, terms, allowance, now)
         if reason and event.key in self._recorded:
             self.posting.announce(terms, allowance, position)

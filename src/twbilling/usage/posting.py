@@ -71,6 +71,10 @@ class Posting:
             )
         self._add(event, terms, allowance, position, at, change, units, held)
 
+    def note_block(self, key: str, reason: str) -> None:
+        """Mark the event just posted as one that only shadow enforcement let through."""
+        next(row for row in reversed(self._writes.events) if row.idempotency_key == key).would_block = reason
+
     def carry_gauges(self) -> None:
         """Start each new period's peak at the level that the period began with."""
         cycles = self.account.snapshot.cycles

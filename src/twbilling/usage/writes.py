@@ -33,6 +33,7 @@ class EventRow(Struct, omit_defaults=True, gc=False):
     held: Decimal | None = None
     price: Decimal | None = None
     imported: bool = False
+    would_block: str | None = None
 
 
 class PeriodRow(Struct, gc=False):
