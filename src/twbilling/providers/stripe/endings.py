@@ -1,0 +1,77 @@
+"""Ending subscriptions, so that their usage is charged and their unused days are not."""
+
+from datetime import datetime
+from typing import Literal
+
+from twbilling.providers.protocol import Customer, ProviderRefusedError
+from twbilling.providers.stripe import credits, holdings, invoices, items, names, wire
+from twbilling.providers.stripe.client import Client, finishing
+from twbilling.providers.stripe.holdings import Holdings
+
+Reason = Literal["cancellation", "downgrade", "replaced", "duplicate"]
+
+
+def was_canceled(held: Holdings) -> bool:
+    """Whether a generation with no live subscription is over, rather than on a plan with no fee."""
+    last = held.of_generation[-1:]
+    return any(each.metadata.get(names.ENDED_AS) != "downgrade" for each in last)
+
+
+async def cancel(client: Client, customer: Customer, at: datetime) -> None:
+    if customer.customer_id is None:
+        return
+    held, linked = await holdings.read(client, customer), customer.subscription_id
+    if linked and not names.is_placeholder(linked) and all(each.id != linked for each in held.own):
+        # It may be running under another customer, so this must not pass for a cancellation.
+        raise ProviderRefusedError(f"The Stripe customer has no subscription {linked}", final=True)
+    await end_all(client, held, at, "cancellation")
+    for each in held.unpaid:
+        await drop_duplicate(client, customer, each)
+
+
+async def end_all(client: Client, held: Holdings, at: datetime, reason: Reason) -> None:
+    """The generation's last subscription is included even if it has ended, to finish a try that was cut off."""
+    last = held.of_generation[-1:]
+    for each in held.own:
+        if not each.ended or each in last:
+            await end(client, held.customer, each, at, reason)
+    with finishing("The cancellation"):
+        await items.invoice_pending(client, held.customer)
+
+
+async def end(
+    client: Client, customer: Customer, held: wire.Subscription, at: datetime, reason: Reason
+) -> None:
+    earlier = held.metadata.get(names.ENDED_AS)
+    if held.ended and earlier == "downgrade" and reason != earlier:
+        return  # settled then, as of an earlier instant
+    if not held.ended:
+        await mark(client, customer, held, reason)
+        canceled = client.v1.subscriptions.cancel_async(held.id, {"invoice_now": True, "prorate": False})
+        held = await client.call(wire.Subscription, canceled)
+    with finishing(f"The end of {held.id}"):
+        issued = await invoices.of_subscription(client, held.id)
+        await credits.credit_unused(client, customer, issued, at)
+        await resume_drafts(client, held, issued)
+
+
+async def resume_drafts(client: Client, held: wire.Subscription, issued: list[wire.Invoice]) -> None:
+    """A cancellation stops drafts from being finalized, and the last period's usage is on one."""
+    for invoice in issued:
+        recent = invoice.created >= held.fee_item.current_period_start
+        if invoice.status == "draft" and recent and not invoice.auto_advance:
+            await client.call(wire.Thing, client.v1.invoices.update_async(invoice.id, {"auto_advance": True}))
+
+
+async def drop_duplicate(client: Client, customer: Customer, held: wire.Subscription) -> None:
+    """Refunded first, since only a live duplicate is found again. Its usage is on the subscription that stays."""
+    issued = await invoices.of_subscription(client, held.id)
+    await credits.credit_unused(client, customer, issued, names.instant(held.start_date), refund=True)
+    await mark(client, customer, held, "duplicate")
+    await client.call(wire.Thing, client.v1.subscriptions.cancel_async(held.id))
+
+
+async def mark(client: Client, customer: Customer, held: wire.Subscription, reason: Reason) -> None:
+    """The organization's id keeps an imported subscription's debts its own once the link is gone."""
+    metadata = {names.ORGANIZATION: customer.organization_id, names.ENDED_AS: reason}
+    await client.call(wire.Thing, client.v1.subscriptions.update_async(held.id, {"metadata": metadata}))

@@ -1,0 +1,84 @@
+"""Which of a Stripe customer's subscriptions are the organization's, and which of those is in force."""
+
+from dataclasses import dataclass
+
+from twbilling.providers.protocol import Customer, ProviderRefusedError
+from twbilling.providers.stripe import customers, names, wire
+from twbilling.providers.stripe.client import Client
+
+
+@dataclass(frozen=True, slots=True)
+class Holdings:
+    """Each list is oldest first."""
+
+    customer: Customer
+    own: list[wire.Subscription]
+    unpaid: list[wire.Subscription]
+    """Checkouts whose payment has not been confirmed. They are not in `own`."""
+    foreign: list[wire.Subscription]
+    """Live, but neither made by the sidecar nor linked to the organization."""
+
+    @property
+    def replaced(self) -> list[wire.Subscription]:
+        ids = {each.metadata.get(names.REPLACES) for each in self.own}
+        return [each for each in self.own if each.id in ids]
+
+    @property
+    def live(self) -> list[wire.Subscription]:
+        """Any after the first is a duplicate."""
+        return [each for each in self.own if not each.ended and each not in self.replaced]
+
+    @property
+    def current(self) -> wire.Subscription | None:
+        return next(iter(self.live), None)
+
+    @property
+    def of_generation(self) -> list[wire.Subscription]:
+        generation = str(self.customer.generation)
+        return [
+            each
+            for each in self.own
+            if each.metadata.get(names.ENDED_AS) != "duplicate"
+            and (
+                each.id == self.customer.subscription_id or each.metadata.get(names.GENERATION) == generation
+            )
+        ]
+
+    def require_no_other(self) -> None:
+        if self.foreign:
+            raise ProviderRefusedError(
+                f"The Stripe customer already has the subscription {self.foreign[0].id}. Link it to the "
+                "organization or cancel it, so that no day is paid for twice",
+                final=True,
+            )
+
+
+async def listed(client: Client, customer: Customer) -> list[wire.Subscription]:
+    """Oldest first."""
+    newest_first = await client.every(
+        wire.Subscription,
+        client.v1.subscriptions.list_async,
+        {"customer": customers.id_of(customer), "status": "all"},
+    )
+    return newest_first[::-1]
+
+
+async def read(client: Client, customer: Customer) -> Holdings:
+    holdings = Holdings(customer, [], [], [])
+    for each in await listed(client, customer):
+        if each.id == customer.subscription_id:
+            holdings.own.append(each)
+        elif each.metadata.get(names.ORGANIZATION) != customer.organization_id:
+            if not each.ended and each.status != "incomplete":
+                holdings.foreign.append(each)
+        elif names.CHECKOUT not in each.metadata or await _was_paid(client, each):
+            holdings.own.append(each)
+        elif not each.ended:
+            holdings.unpaid.append(each)
+    return holdings
+
+
+async def _was_paid(client: Client, subscription: wire.Subscription) -> bool:
+    """The status does not tell: with a bank debit it is active while the payment is still on its way."""
+    paid = client.v1.invoices.list_async({"subscription": subscription.id, "status": "paid", "limit": 1})
+    return bool((await client.page(wire.Thing, paid)).data)

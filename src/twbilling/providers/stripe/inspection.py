@@ -1,0 +1,88 @@
+"""A customer as Stripe has it, for an audit or before a move. Nothing here changes anything."""
+
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+from functools import partial
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.amounts import ZERO
+from twbilling.core.periods import month_from
+from twbilling.providers.protocol import Customer, Inspection
+from twbilling.providers.stripe import customers, endings, holdings, invoices, names, wire
+from twbilling.providers.stripe.client import Client, StripeRefusedError
+from twbilling.providers.stripe.meters import MINUTE, Meters, whole_minute
+from twbilling.providers.stripe.reading import status_of
+
+
+async def inspect(
+    client: Client, meters: Meters, catalog: Catalog, customer: Customer, since: datetime, until: datetime
+) -> Inspection:
+    if customer.customer_id is None:
+        return Inspection("canceled", usage={}, balance=ZERO, can_pay=False)
+    payer, held = await customers.retrieve(client, customer), await holdings.read(client, customer)
+    known = Inspection(
+        "canceled",
+        usage=await _usage(meters, catalog, customer, since, until),
+        balance=await customers.balance(client, customer),
+        can_pay=customers.has_default(payer) or await customers.stored_method(client, payer.id) is not None,
+    )
+    if current := held.current or next(iter(held.foreign), None):
+        return replace(
+            known,
+            status=status_of(current),
+            plan_code=current.plan_code,
+            fee=await _fee(client, payer, current, customer.currency),
+            interval=current.interval,
+            renews_at=names.instant(current.fee_item.current_period_end),
+        )
+    if endings.was_canceled(held) or not (
+        held.of_generation or names.is_placeholder(customer.subscription_id)
+    ):
+        return known
+    free = [code for code, plan in catalog.plans.items() if not plan.monthly_fee]
+    return replace(
+        known, status="active", plan_code=free[0] if len(free) == 1 else None, fee=ZERO, interval="month"
+    )
+
+
+async def _usage(
+    meters: Meters, catalog: Catalog, customer: Customer, since: datetime, until: datetime
+) -> dict[str, Decimal]:
+    """The window is widened to whole minutes, except at a renewal, which events are dated to allow for."""
+    start, end = whole_minute(names.stamp(since)), whole_minute(names.stamp(until))
+    if until > names.instant(end) and month_from(customer.anchor, until).start != until:
+        end += MINUTE
+    totals = dict.fromkeys(catalog.meters, ZERO)
+    for meter in catalog.meters:
+        for rated in (True, False):
+            name = names.event_name(meter, rated=rated)
+            totals[meter] += await meters.total(name, customers.id_of(customer), start, end)
+    return totals
+
+
+async def _fee(
+    client: Client, payer: wire.Customer, held: wire.Subscription, currency: str
+) -> Decimal | None:
+    licensed = [item for item in held.items.data if not item.price.metered]
+    if any(item.price.currency.upper() != currency for item in licensed):
+        return None
+    discounted = payer.discount or held.discounts or any(item.discounts for item in licensed)
+    if not discounted and all(item.price.unit_amount is not None for item in licensed):
+        cents = sum((item.price.unit_amount or 0) * (item.quantity or 0) for item in licensed)
+        return names.from_cents(cents, currency)
+    try:
+        preview = await client.call(
+            wire.Invoice, client.v1.invoices.create_preview_async({"subscription": held.id})
+        )
+    except StripeRefusedError as error:
+        if error.code != "invoice_upcoming_none":
+            raise
+        return None
+    lines = preview.lines.data
+    if preview.lines.has_more:
+        lines = await client.every(
+            wire.Line, partial(client.v1.invoices.line_items.list_async, preview.id), {}
+        )
+    fees = await invoices.fees(client, [line for line in lines if not line.proration])
+    return names.from_cents(sum(line.net for line in fees), currency) if fees else None

@@ -1,0 +1,111 @@
+"""Stripe as the billing provider."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from decimal import Decimal
+
+from twbilling.catalog.model import Catalog
+from twbilling.providers.protocol import (
+    Capabilities,
+    Created,
+    Customer,
+    Inspection,
+    Invoice,
+    Notice,
+    ProviderPlan,
+    Reading,
+    Reconciliation,
+    UsageBatch,
+    Webhook,
+)
+from twbilling.providers.stripe import (
+    customers,
+    endings,
+    holdings,
+    inspection,
+    invoices,
+    pages,
+    reading,
+    subscriptions,
+    usage,
+)
+from twbilling.providers.stripe.client import Client
+from twbilling.providers.stripe.meters import Meters
+from twbilling.providers.stripe.reconciler import Reconciler
+from twbilling.providers.stripe.webhooks import parse_event
+from twbilling.settings import Settings
+
+
+class StripeProvider:
+    name = "stripe"
+
+    def __init__(self, settings: Settings) -> None:
+        self.capabilities = Capabilities(
+            restarts_allowance=True, usage_batch_size=usage.BATCH_SIZE, takes_shadow_usage=True
+        )
+        self._settings = settings
+        self._client = Client(settings)
+        self._meters = Meters(self._client)
+
+    async def reconcile(self, catalog: Catalog, *, dry_run: bool) -> Reconciliation:
+        return await Reconciler(self._client, self._meters, catalog, dry_run=dry_run).run()
+
+    async def read_plans(self, catalog: Catalog) -> Mapping[str, ProviderPlan]:
+        """Stripe's prices are made from the catalog, so it holds none that could take precedence."""
+        return {}
+
+    async def ensure_customer(self, catalog: Catalog, customer: Customer) -> Created:
+        return Created(await customers.ensure(self._client, customer))
+
+    async def subscribe(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> Created:
+        return Created(await subscriptions.subscribe(self._client, catalog, customer, plan_code, at))
+
+    async def change_plan(self, catalog: Catalog, customer: Customer, plan_code: str, at: datetime) -> None:
+        await subscriptions.change_plan(self._client, catalog, customer, plan_code, at)
+
+    async def cancel(self, catalog: Catalog, customer: Customer, at: datetime) -> None:
+        await endings.cancel(self._client, customer, at)
+
+    async def read(self, catalog: Catalog, customer: Customer) -> Reading:
+        return await reading.read(self._client, customer)
+
+    async def send_usage(self, catalog: Catalog, customer: Customer, batch: UsageBatch) -> None:
+        if batch.events:
+            await usage.Delivery(self._client, self._meters, catalog, customer, batch).run()
+
+    def parse_webhook(self, webhook: Webhook) -> Notice:
+        return parse_event(webhook, self._settings.stripe_webhook_secret)
+
+    async def invoices(self, catalog: Catalog, customer: Customer) -> list[Invoice]:
+        if customer.customer_id is None:
+            return []
+        held = await holdings.read(self._client, customer)
+        issued = await invoices.with_lines(self._client, {"customer": customer.customer_id})
+        return [
+            await invoices.shown(self._client, catalog, invoice, held)
+            for invoice in issued
+            if invoice.status != "draft"
+        ]
+
+    async def balance(self, customer: Customer) -> Decimal:
+        return await customers.balance(self._client, customer)
+
+    async def add_credit(self, customer: Customer, amount: Decimal, credit_id: str) -> None:
+        await customers.add_credit(self._client, customer, amount, credit_id)
+
+    async def inspect(
+        self, catalog: Catalog, customer: Customer, since: datetime, until: datetime
+    ) -> Inspection:
+        return await inspection.inspect(self._client, self._meters, catalog, customer, since, until)
+
+    async def checkout(
+        self, catalog: Catalog, customer: Customer, plan_code: str, return_url: str, at: datetime
+    ) -> str:
+        """The subscription starts when it is paid for, however long after `at` that is."""
+        return await pages.checkout(self._client, catalog, customer, plan_code, return_url)
+
+    async def portal(self, customer: Customer, return_url: str) -> str:
+        return await pages.portal(self._client, customer, return_url)
+
+    async def aclose(self) -> None:
+        await self._client.aclose()

@@ -1,0 +1,86 @@
+"""What Stripe says of an organization. Reading also tidies up after what customers do on Stripe's pages."""
+
+from twbilling.core.periods import month_from
+from twbilling.core.text import excerpt
+from twbilling.providers.protocol import Customer, ProviderStatus, Reading
+from twbilling.providers.stripe import credits, customers, endings, holdings, invoices, items, names, wire
+from twbilling.providers.stripe.client import Client, StripeRefusedError
+from twbilling.providers.stripe.holdings import Holdings
+
+_STATUSES: dict[str, ProviderStatus] = {
+    "active": "active",
+    "trialing": "active",
+    "past_due": "past_due",
+    "unpaid": "past_due",
+}
+
+
+def status_of(live: wire.Subscription) -> ProviderStatus:
+    return _STATUSES.get(live.status, "unknown")
+
+
+async def read(client: Client, customer: Customer) -> Reading:
+    if customer.customer_id is None:
+        return Reading()
+    try:
+        held = await holdings.read(client, customer)
+    except StripeRefusedError as error:
+        if error.code != "resource_missing":
+            raise
+        return Reading(problem=f"Stripe has no customer {excerpt(customer.customer_id, 255)}")
+    problems = []
+    try:
+        await _tidy(client, held)
+    except StripeRefusedError as error:
+        problems.append(f"A checkout or cancellation could not be settled. {error}")
+    unpaid = await client.every(
+        wire.Invoice, client.v1.invoices.list_async, {"customer": customer.customer_id, "status": "open"}
+    )
+    overdue = {each.id: since for each in unpaid if (since := invoices.overdue_since(each, held))}
+    problem = "; ".join(problems + _problems(held)) or None
+    if (current := held.current) is None:
+        status: ProviderStatus | None = "canceled" if endings.was_canceled(held) else None
+        return Reading(status, status or "", unpaid_invoices=overdue, problem=problem)
+    return Reading(
+        status_of(current),
+        excerpt(current.status, 50),
+        plan_code=current.plan_code,
+        subscription_id=current.id if current.id != customer.subscription_id else None,
+        unpaid_invoices=overdue,
+        problem=problem,
+    )
+
+
+async def _tidy(client: Client, held: Holdings) -> None:
+    customer, current = held.customer, held.current
+    for duplicate in held.live[1:]:
+        await endings.drop_duplicate(client, customer, duplicate)
+    for each in held.unpaid:
+        # When a bank debit fails, Stripe voids the invoice and lets the subscription go on to renew.
+        issued = await invoices.of_subscription(client, each.id)
+        if issued and all(invoice.status == "void" for invoice in issued):
+            await endings.drop_duplicate(client, customer, each)
+    if current and current.id != customer.subscription_id and names.CHECKOUT in current.metadata:
+        await customers.ready_to_pay(client, customer)
+        await credits.credit_part_day(client, customer, current)
+    for last in held.of_generation[-1:] if current is None else ():
+        if names.ENDED_AS not in last.metadata:
+            await endings.resume_drafts(client, last, await invoices.of_subscription(client, last.id))
+            await items.invoice_pending(client, customer)
+            await endings.mark(client, customer, last, "cancellation")
+
+
+def _problems(held: Holdings) -> list[str]:
+    customer, current, linked = held.customer, held.current, held.customer.subscription_id
+    problems = []
+    if linked and not names.is_placeholder(linked) and all(each.id != linked for each in held.own):
+        problems.append(f"The Stripe customer has no subscription {excerpt(linked, 255)}")
+    if current and status_of(current) == "unknown":
+        problems.append(f"The subscription {current.id} is {excerpt(current.status, 50)}")
+    if current and current.ours:
+        if current.plan_code is None:
+            problems.append(f"The subscription {current.id} is on a price that is not from the catalog")
+        renewal = names.instant(current.fee_item.current_period_end)
+        if month_from(customer.anchor.replace(microsecond=0), renewal).start != renewal:
+            problems.append(f"Stripe renews at {renewal:%Y-%m-%d %H:%M} UTC, not when the quotas reset")
+    return problems

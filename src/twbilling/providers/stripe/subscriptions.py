@@ -1,0 +1,146 @@
+"""Starting a subscription, and moving it between plans."""
+
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from stripe.params import SubscriptionCreateParams, SubscriptionUpdateParams, SubscriptionUpdateParamsItem
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.periods import month_from
+from twbilling.providers.protocol import Customer, ProviderRefusedError
+from twbilling.providers.stripe import credits, customers, endings, holdings, names, tariff, wire
+from twbilling.providers.stripe.client import Client, StripeRefusedError, finishing
+from twbilling.providers.stripe.holdings import Holdings
+from twbilling.providers.stripe.tariff import Prices
+
+
+async def subscribe(
+    client: Client, catalog: Catalog, customer: Customer, plan_code: str, at: datetime
+) -> str:
+    if tariff.is_free(catalog, plan_code):
+        return names.placeholder(customer)
+    return await _put_on(client, catalog, await holdings.read(client, customer), plan_code, at)
+
+
+async def change_plan(
+    client: Client, catalog: Catalog, customer: Customer, plan_code: str, at: datetime
+) -> None:
+    held = await holdings.read(client, customer)
+    if tariff.is_free(catalog, plan_code):
+        await endings.end_all(client, held, at, "downgrade")
+    elif held.current is None and endings.was_canceled(held):
+        # Starting anew would charge a customer who has just left. The next read tells the sidecar.
+        raise ProviderRefusedError("The subscription has been canceled at Stripe", final=True)
+    else:
+        await _put_on(client, catalog, held, plan_code, at)
+
+
+async def _put_on(client: Client, catalog: Catalog, held: Holdings, plan_code: str, at: datetime) -> str:
+    customer, current = held.customer, held.current
+    prices = await tariff.prices_of(client, catalog, plan_code)
+    if current is None or not current.ours:
+        # An imported subscription is replaced: its billing mode, interval and anchor cannot all be edited.
+        current = await _start(client, held, prices, at)
+    elif current.plan_code != plan_code:
+        current = await _update(
+            client,
+            current,
+            {
+                "items": [{"id": current.fee_item.id, "price": prices.fee}],
+                "proration_behavior": "always_invoice",
+                "proration_date": _proration_date(current.fee_item, at),
+                "payment_behavior": "error_if_incomplete",
+                "off_session": True,
+            },
+        )
+    with finishing(f"The move to {plan_code}"):
+        await _set_metered(client, current, prices)
+        await credits.credit_part_day(client, customer, current)
+        for old in held.own:
+            if old.id == current.metadata.get(names.REPLACES):
+                await endings.end(client, customer, old, names.instant(current.start_date), "replaced")
+    return current.id
+
+
+async def reprice(client: Client, subscription_id: str, plan_code: str, prices: Prices) -> None:
+    """A new fee starts with the next period, and new usage prices at once."""
+    held = await client.call(wire.Subscription, client.v1.subscriptions.retrieve_async(subscription_id))
+    if held.ended or not held.ours or held.plan_code != plan_code:
+        return
+    if held.fee_item.price.id != prices.fee:
+        item: SubscriptionUpdateParamsItem = {"id": held.fee_item.id, "price": prices.fee}
+        held = await _update(client, held, {"items": [item], "proration_behavior": "none"})
+    await _set_metered(client, held, prices)
+
+
+async def _start(client: Client, held: Holdings, prices: Prices, at: datetime) -> wire.Subscription:
+    customer, anchor = held.customer, held.customer.anchor.astimezone(UTC)
+    held.require_no_other()
+    if not await customers.ready_to_pay(client, customer):
+        raise ProviderRefusedError(
+            "The customer has no payment method at Stripe. It can add one in checkout or the portal",
+            final=True,
+        )
+    params: SubscriptionCreateParams = {
+        "customer": customers.id_of(customer),
+        "items": [{"price": prices.fee}],
+        "backdate_start_date": names.stamp(at),
+        "billing_mode": {"type": "flexible"},
+        "proration_behavior": "create_prorations",
+        "payment_behavior": "error_if_incomplete",
+        "off_session": True,
+        "metadata": names.ownership(customer) | ({names.REPLACES: held.current.id} if held.current else {}),
+    }
+    for price in prices.metered:
+        params["items"].append({"price": price})
+    if held.current and held.current.default_payment_method:
+        params["default_payment_method"] = held.current.default_payment_method
+    key = names.digest("subscription", customer.customer_id, customer.generation, len(held.own))
+
+    async def create(params: SubscriptionCreateParams) -> wire.Subscription:
+        return await client.create(
+            wire.Subscription, key, partial(client.v1.subscriptions.create_async, params)
+        )
+
+    # An instant is the anchor that Stripe documents for backdating. It cannot say "the 31st" in a shorter
+    # month, and is refused once it has passed.
+    if (renewal := month_from(anchor, at).end).day == anchor.day:
+        try:
+            return await create({**params, "billing_cycle_anchor": names.stamp(renewal)})
+        except StripeRefusedError as error:
+            if error.param != "billing_cycle_anchor":
+                raise
+    params["billing_cycle_anchor_config"] = {
+        "day_of_month": anchor.day,
+        "hour": anchor.hour,
+        "minute": anchor.minute,
+        "second": anchor.second,
+    }
+    return await create(params)
+
+
+def _proration_date(item: wire.Item, at: datetime) -> int:
+    """Stripe prorates by the second, so a whole number of days before the renewal prorates by UTC dates."""
+    end = names.instant(item.current_period_end)
+    days = max(0, (end.date() - at.astimezone(UTC).date()).days)
+    return max(item.current_period_start, names.stamp(end - timedelta(days=days)))
+
+
+async def _set_metered(client: Client, held: wire.Subscription, prices: Prices) -> None:
+    """Apart from the fee, so that the fee's proration date cannot move usage from one plan to the other."""
+    present = {item.price.id: item for item in held.items.data if names.METER in item.price.metadata}
+    items: list[SubscriptionUpdateParamsItem] = [
+        {"id": item.id, "deleted": True} for price, item in present.items() if price not in prices.metered
+    ]
+    for price in prices.metered:
+        if price not in present:
+            items.append({"price": price, "metadata": {names.ADDED: "true"}})
+    if items:
+        # With "none", the usage so far would never be charged.
+        await _update(client, held, {"items": items, "proration_behavior": "create_prorations"})
+
+
+async def _update(
+    client: Client, held: wire.Subscription, params: SubscriptionUpdateParams
+) -> wire.Subscription:
+    return await client.call(wire.Subscription, client.v1.subscriptions.update_async(held.id, params))
