@@ -9,6 +9,7 @@ import pytest
 
 from tests.standins.accountly import AccountlyStandIn
 from tests.standins.killbill.standin import KillBillStandIn
+from tests.standins.stripe.standin import StripeStandIn
 from twbilling.catalog.loading import load_catalog
 from twbilling.core.bundled import bundled
 from twbilling.core.errors import NotFoundError, UnauthenticatedError
@@ -16,12 +17,17 @@ from twbilling.providers.accountly.provider import AccountlyProvider
 from twbilling.providers.killbill.provider import KillBillProvider
 from twbilling.providers.local import LocalProvider
 from twbilling.providers.protocol import Customer, ProviderUnavailableError, UsageBatch, UsageEvent, Webhook
+from twbilling.providers.stripe.provider import StripeProvider
 from twbilling.settings import Settings
 
 CATALOG = load_catalog(bundled("catalog/tiers.yaml"))
 NOW = datetime.now(UTC).replace(microsecond=0)
 METER = "credential.issued"
-REMOTE = {"accountly": (AccountlyStandIn, AccountlyProvider), "killbill": (KillBillStandIn, KillBillProvider)}
+REMOTE = {
+    "accountly": (AccountlyStandIn, AccountlyProvider),
+    "killbill": (KillBillStandIn, KillBillProvider),
+    "stripe": (StripeStandIn, StripeProvider),
+}
 
 remote_only = pytest.mark.parametrize("name", REMOTE)
 
@@ -33,9 +39,16 @@ class Subject:
         self.provider, self.server = provider, server
         self.customer = Customer("acme", NOW.replace(hour=0, minute=0, second=0), name="Acme & Söhne")
 
+    @property
+    def key(self):
+        """What the stand-in knows the organization by."""
+        return self.customer.customer_id if self.provider.name == "stripe" else "acme"
+
     async def ensure(self):
         created = await self.provider.ensure_customer(CATALOG, self.customer)
         self.customer = replace(self.customer, customer_id=created.id, ids=created.ids)
+        if self.provider.name == "stripe":
+            self.server.add_card(created.id)
         return created.id
 
     async def subscribe(self, plan="tw-pro"):
@@ -63,9 +76,11 @@ class Subject:
         assert reading.status in (None, "active" if codes else "canceled")
         assert not codes or reading.plan_code in (None, *codes)
         assert not reading.unpaid_invoices and reading.problem is None
+        if self.provider.name == "stripe":
+            codes = [code for code in codes if CATALOG.plans[code].monthly_fee]  # it holds no free plan
         if self.server:
             by_name = {CATALOG.killbill_names(code).plan: code for code in CATALOG.plans}
-            assert [by_name.get(plan, plan) for plan in self.server.live_plans("acme")] == list(codes)
+            assert [by_name.get(plan, plan) for plan in self.server.live_plans(self.key)] == list(codes)
 
     async def with_a_lost_reply(self, call):
         """Lose the reply to the call's write, then retry as the sidecar does."""
@@ -183,7 +198,7 @@ async def test_a_webhook_with_no_credential_is_refused(blank):
 async def test_usage_is_counted_once_and_exactly_whatever_its_key(subscribed):
     for key in ("first", "did:web:é x\n", "first", "did:web:é x\n"):
         await subscribed.send(key)
-    assert subscribed.server.usage_total("acme", METER) == Decimal("2.000000002")
+    assert subscribed.server.usage_total(subscribed.key, METER) == Decimal("2.000000002")
 
 
 @remote_only
@@ -191,10 +206,10 @@ async def test_no_lost_reply_has_a_second_effect(ready):
     await ready.with_a_lost_reply(ready.ensure)
     await ready.with_a_lost_reply(ready.subscribe)
     await ready.expect_plans("tw-pro")
-    # Accountly tells the id only in a webhook.
-    ready.customer = replace(ready.customer, subscription_id=ready.server.subscriptions("acme")[0].id)
+    if ready.provider.name == "accountly":  # it tells the id only in a webhook
+        ready.customer = replace(ready.customer, subscription_id=ready.server.subscriptions("acme")[0].id)
     await ready.with_a_lost_reply(ready.send)
-    assert ready.server.usage_total("acme", METER) == Decimal("1.000000001")
+    assert ready.server.usage_total(ready.key, METER) == Decimal("1.000000001")
     await ready.with_a_lost_reply(ready.change)
     await ready.expect_plans("tw-enterprise")
     await ready.with_a_lost_reply(ready.cancel)
@@ -221,7 +236,9 @@ async def test_a_stopped_server_is_an_outage_whose_message_holds_no_secret(subsc
     finally:
         subscribed.server.start()
     secrets = [
-        value for key, value in subscribed.server.env().items() if key.endswith(("SECRET", "PASSWORD"))
+        value
+        for key, value in subscribed.server.env().items()
+        if key.endswith(("SECRET", "PASSWORD", "STRIPE_API_KEY"))
     ]
     assert secrets and not any(secret in str(caught.value) for secret in secrets)
     await subscribed.send()

@@ -123,7 +123,9 @@ def finishing(what: str) -> Iterator[None]:
 
 
 def _header(error: stripe.StripeError, name: str) -> str | None:
-    return next((value for key, value in (error.headers or {}).items() if key.lower() == name), None)
+    # For a reply that is not JSON, the SDK passes the headers in the body's place.
+    headers = error.headers or (error.json_body if isinstance(error.json_body, Mapping) else {})
+    return next((str(value) for key, value in headers.items() if key.lower() == name), None)
 
 
 def _translated(error: stripe.StripeError) -> ProviderError:

@@ -4,7 +4,9 @@ The amounts come from the invoices themselves, so discounts, other intervals and
 """
 
 from datetime import UTC, datetime
+from fractions import Fraction
 from functools import partial
+from math import ceil
 
 from stripe.params import CreditNoteCreateParams, InvoiceItemCreateParams
 
@@ -24,9 +26,9 @@ async def credit_unused(
             later = [line for line in invoice.lines.data if line.period.end > names.stamp(at)]
             shares.append((invoice, sum(_share(line, at) for line in await invoices.fees(client, later))))
     # A downgrade's invoice has given some of those days back already.
-    left = sum(share for _, share in shares)
+    left = ceil(sum(share for _, share in shares))
     for invoice, share in shares:
-        if (cents := min(share, left)) > 0:
+        if (cents := min(ceil(share), left)) > 0:
             left -= cents
             memo = f"Unused time from {at.astimezone(UTC):%Y-%m-%d}"
             await _credit(client, customer, invoice, cents, "unused", memo, refund=refund)
@@ -53,12 +55,11 @@ def _days(window: Window) -> int:
     return (window.end.date() - window.start.date()).days
 
 
-def _share(line: wire.Line, at: datetime) -> int:
-    """Rounded in the customer's favour."""
+def _share(line: wire.Line, at: datetime) -> Fraction:
     whole = Window(names.instant(line.period.start), names.instant(line.period.end))
     if at.astimezone(UTC).date() <= whole.start.date():
-        return line.net
-    return -(-line.net * _days(Window(at.astimezone(UTC), whole.end)) // _days(whole))
+        return Fraction(line.net)
+    return Fraction(line.net * _days(Window(at.astimezone(UTC), whole.end)), _days(whole))
 
 
 async def _credit(

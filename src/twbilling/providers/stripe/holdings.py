@@ -9,7 +9,7 @@ from twbilling.providers.stripe.client import Client
 
 @dataclass(frozen=True, slots=True)
 class Holdings:
-    """Each list is oldest first."""
+    """Its lists are oldest first."""
 
     customer: Customer
     own: list[wire.Subscription]
@@ -25,8 +25,15 @@ class Holdings:
 
     @property
     def live(self) -> list[wire.Subscription]:
-        """Any after the first is a duplicate."""
-        return [each for each in self.own if not each.ended and each not in self.replaced]
+        """The linked one first. Any after the first is one too many."""
+        live = [each for each in self.own if not each.ended and each not in self.replaced]
+        return sorted(live, key=lambda each: each.id != self.customer.subscription_id)
+
+    @property
+    def duplicates(self) -> list[wire.Subscription]:
+        """Bought twice. One that has renewed, or runs beside an imported one, is for an operator to judge."""
+        fresh = [each for each in self.live[1:] if each.fee_item.current_period_start == each.start_date]
+        return [each for each in fresh if each.ours and self.live[0].ours]
 
     @property
     def current(self) -> wire.Subscription | None:

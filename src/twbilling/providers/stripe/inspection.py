@@ -36,9 +36,8 @@ async def inspect(
             interval=current.interval,
             renews_at=names.instant(current.fee_item.current_period_end),
         )
-    if endings.was_canceled(held) or not (
-        held.of_generation or names.is_placeholder(customer.subscription_id)
-    ):
+    downgraded = customer.subscription_id and held.of_generation
+    if endings.was_canceled(held) or not (downgraded or names.is_placeholder(customer.subscription_id)):
         return known
     free = [code for code, plan in catalog.plans.items() if not plan.monthly_fee]
     return replace(

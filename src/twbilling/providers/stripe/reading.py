@@ -53,7 +53,7 @@ async def read(client: Client, customer: Customer) -> Reading:
 
 async def _tidy(client: Client, held: Holdings) -> None:
     customer, current = held.customer, held.current
-    for duplicate in held.live[1:]:
+    for duplicate in held.duplicates:
         await endings.drop_duplicate(client, customer, duplicate)
     for each in held.unpaid:
         # When a bank debit fails, Stripe voids the invoice and lets the subscription go on to renew.
@@ -75,6 +75,9 @@ def _problems(held: Holdings) -> list[str]:
     problems = []
     if linked and not names.is_placeholder(linked) and all(each.id != linked for each in held.own):
         problems.append(f"The Stripe customer has no subscription {excerpt(linked, 255)}")
+    for each in held.live[1:]:
+        if each not in held.duplicates:
+            problems.append(f"{each.id} is a second subscription; cancel it at Stripe")
     if current and status_of(current) == "unknown":
         problems.append(f"The subscription {current.id} is {excerpt(current.status, 50)}")
     if current and current.ours:

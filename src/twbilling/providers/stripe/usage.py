@@ -140,7 +140,8 @@ class Delivery:
             self._drafts = await invoices.with_lines(
                 client, {"customer": self._customer_id, "status": "draft"}
             )
-        for draft, line in [(draft, line) for draft in self._drafts for line in draft.lines.data]:
+        lines = [(draft, line) for draft in self._drafts for line in draft.lines.data]
+        for draft, line in lines:
             if not line.price_id or line.proration or not line.period.start <= at < line.period.end:
                 continue
             if (await client.price(line.price_id)).metadata.get(names.METER) != part.meter:

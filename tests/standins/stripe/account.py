@@ -1,0 +1,158 @@
+"""One Stripe account: its objects, its clock, and the catalog, customer and meter calls.
+
+Objects are the dictionaries that the API returns. Keys that start with _ are never sent.
+"""
+
+import heapq
+import time
+from collections import defaultdict
+from copy import deepcopy
+from decimal import Decimal
+
+from tests.standins.stripe.forms import Refusal, merged_metadata, require
+
+DAY = 86400
+
+
+class Account:
+    def __init__(self, notify):
+        self.notify = notify
+        self.stopped_at = None
+        self.by_id = {}
+        self._lists = defaultdict(list)
+        self._count = 0
+        self._due = []
+        self.identifiers = set()
+        self.meter_events = defaultdict(list)  # (customer, event name): [(timestamp, value)]
+
+    @property
+    def now(self):
+        return int(time.time()) if self.stopped_at is None else self.stopped_at
+
+    def at(self, when, action):
+        heapq.heappush(self._due, (when, self.new_id("due"), action))
+
+    def run_until(self, until):
+        before = self.stopped_at
+        while self._due and self._due[0][0] <= until:
+            self.stopped_at, _, action = heapq.heappop(self._due)
+            action()
+        self.stopped_at = before
+
+    def new_id(self, prefix):
+        self._count += 1
+        return f"{prefix}_{self._count:014}"
+
+    def copy_from(self, other):
+        """Its objects, and nothing that is due: a quick way to a catalog."""
+        self.by_id, self._lists, self._count = deepcopy((other.by_id, other._lists, other._count))
+
+    def add(self, kind, prefix, params=None, **fields):
+        thing = {"id": self.new_id(prefix), "object": kind, "created": self.now, "livemode": False, **fields}
+        thing["metadata"] = merged_metadata({}, params or {})
+        self.by_id[thing["id"]] = thing
+        self._lists[kind, None].append(thing)
+        if "customer" in thing:
+            self._lists[kind, thing["customer"]].append(thing)
+        return thing
+
+    def get(self, kind, id, param="id"):
+        thing = self.by_id.get(id)
+        if thing is None or thing["object"] != kind:
+            status = 404 if param == "id" else 400
+            raise Refusal(f"No such {kind}: '{id}'", param, code="resource_missing", status=status)
+        return thing
+
+    def all(self, kind, customer=None, **equal):
+        """Oldest first."""
+        if customer is not None:
+            self.get("customer", customer, "customer")
+        return [each for each in self._lists[kind, customer] if all(each[key] == equal[key] for key in equal)]
+
+    def edit(self, thing, params):
+        metadata = merged_metadata(thing["metadata"], params)
+        thing.update(params, metadata=metadata)
+        return thing
+
+    def create_product(self, params):
+        require(params["id"] not in self.by_id, "Product already exists.", code="resource_already_exists")
+        return self.add("product", "prod", params, id=params["id"], name=params["name"], active=True)
+
+    def create_price(self, params):
+        self.get("product", params["product"], "product")
+        recurring = {"interval_count": 1, "usage_type": "licensed", "meter": None, **params["recurring"]}
+        metered, tiers = recurring["usage_type"] == "metered", params.get("tiers")
+        require(metered == bool(recurring["meter"]), "A metered price needs a meter", "recurring[meter]")
+        if metered:
+            self.get("billing.meter", recurring["meter"], "recurring[meter]")
+        cents = params.get("unit_amount", params.get("unit_amount_decimal"))
+        require((cents is None) != (tiers is None), "Give either an amount or tiers", "tiers")
+        if tiers:
+            scheme = (params.get("billing_scheme"), params.get("tiers_mode"), tiers[-1]["up_to"])
+            require(scheme == ("tiered", "graduated", "inf"), "Only graduated tiers are served", "tiers")
+            require(all(tier["up_to"] for tier in tiers), "up_to must be above 0", "tiers")
+        key = params.get("lookup_key")
+        for other in self.all("price", lookup_key=key) if key else ():
+            require(params.get("transfer_lookup_key"), "A price already uses that lookup key", "lookup_key")
+            other["lookup_key"] = None
+        return self.add(
+            "price", "price", params, product=params["product"], currency=params["currency"], active=True,
+            lookup_key=key, recurring=recurring, unit_amount=params.get("unit_amount"),
+            _tiers=tiers or [{"up_to": "inf", "unit_amount": cents}],
+        )  # fmt: skip
+
+    def create_meter(self, params):
+        name = params["event_name"]
+        require(len(name) <= 100, "event_name is too long", "event_name")
+        require(params["default_aggregation"] == {"formula": "sum"}, "Only sums are served")
+        taken = self.all("billing.meter", event_name=name, status="active")
+        require(not taken, "An active meter already has that event name", "event_name")
+        return self.add("billing.meter", "mtr", event_name=name, status="active")
+
+    def create_meter_event(self, params):
+        """One for an unknown meter or customer is accepted, and dropped."""
+        name, identifier, at, payload = (
+            params[key] for key in ("event_name", "identifier", "timestamp", "payload")
+        )
+        value = Decimal(payload["value"])
+        require(len(identifier) <= 100, "identifier is too long", "identifier")
+        require(len(value.normalize().as_tuple().digits) <= 15, "Over 15 significant digits", "payload")
+        require(at >= self.now - 35 * DAY, "The timestamp is over 35 days in the past", "timestamp")
+        require(at <= self.now + 300, "The timestamp is over 5 minutes in the future", "timestamp")
+        known = (name, identifier) in self.identifiers
+        require(not known, f"An event already exists with identifier {identifier}.")
+        self.identifiers.add((name, identifier))
+        if self.all("billing.meter", event_name=name, status="active"):
+            self.meter_events[payload["stripe_customer_id"], name].append((at, value))
+        return {"object": "billing.meter_event", **params}
+
+    def used(self, customer, meter_id, start, end):
+        events = self.meter_events[customer, self.by_id[meter_id]["event_name"]]
+        return sum((value for at, value in events if start <= at < end), Decimal(0))
+
+    def summarize(self, meter, params):
+        start, end = params["start_time"], params["end_time"]
+        require(start % 60 == end % 60 == 0 and start < end, "Times must be whole minutes", "start_time")
+        total = self.used(params["customer"], meter["id"], start, end)
+        return [{"id": "mtrusg_1", "object": "billing.meter_event_summary", "aggregated_value": total}]
+
+    def create_customer(self, params):
+        return self.add(
+            "customer", "cus", params, name=params.get("name"), email=params.get("email"), balance=0,
+            currency=None, default_source=None, invoice_settings={"default_payment_method": None},
+            _declines=False, _charged=0,
+        )  # fmt: skip
+
+    def attach_card(self, customer):
+        return self.add("payment_method", "pm", customer=customer["id"], type="card")["id"]
+
+    def detach_cards(self, customer):
+        customer["invoice_settings"]["default_payment_method"] = None
+        self._lists["payment_method", customer["id"]].clear()
+
+    def adjust_balance(self, customer, params):
+        customer["balance"] += params["amount"]
+        customer["currency"] = params["currency"]
+        return self.add(
+            "customer_balance_transaction", "cbtxn", params, customer=customer["id"], amount=params["amount"]
+        )

@@ -1,0 +1,203 @@
+"""Invoices, invoice items, payments and credit notes."""
+
+from decimal import ROUND_HALF_UP, Decimal
+
+from tests.standins.stripe.account import DAY, Account
+from tests.standins.stripe.forms import Refusal, require
+
+GRACE = 3600
+SMALLEST_CHARGE = 50
+MOST_ATTEMPTS = 4
+
+
+def rounded(cents):
+    return int(Decimal(cents).to_integral_value(ROUND_HALF_UP))
+
+
+def is_metered(price):
+    return price["recurring"]["usage_type"] == "metered"
+
+
+def net(line):
+    return line["amount"] - sum(each["amount"] for each in line["discount_amounts"])
+
+
+class Invoicing(Account):
+    def line(self, subscription, price, start, end, *, share=1, proration=False):
+        """A metered price's usage between two instants, or a share of a fee."""
+        quantity, cents, floor = Decimal(1), 0, 0
+        if is_metered(price):
+            quantity = self.used(subscription["customer"], price["recurring"]["meter"], start, end)
+        for tier in price["_tiers"]:
+            top = quantity if tier["up_to"] == "inf" else min(quantity, tier["up_to"])
+            cents += (top - floor) * tier.get("unit_amount", tier.get("unit_amount_decimal"))
+            floor = top
+        amount = rounded(cents * share)
+        off = rounded(Decimal(amount) * subscription["_percent_off"] / 100)
+        return {
+            "id": self.new_id("il"), "object": "line_item", "amount": amount, "metadata": {},
+            "description": self.by_id[price["product"]]["name"], "period": {"start": start, "end": end},
+            "discount_amounts": [{"amount": off}] if off else [], "quantity_decimal": str(quantity),
+            "pricing": {"price_details": {"price": price["id"]}}, "_price": price,
+            "parent": {"subscription_item_details": {"subscription": subscription["id"], "proration": proration}},
+        }  # fmt: skip
+
+    def create_item(self, params, line=None):
+        self.get("customer", params["customer"], "customer")
+        invoice = self.get("invoice", params["invoice"], "invoice") if "invoice" in params else None
+        require(not invoice or invoice["status"] == "draft", "The invoice is no longer editable", "invoice")
+        item = self.add(
+            "invoiceitem", "ii", params, customer=params["customer"], amount=params["amount"],
+            description=params.get("description"), invoice=invoice and invoice["id"], _line=line,
+            period=params.get("period", {"start": self.now, "end": self.now}),
+        )  # fmt: skip
+        if invoice:
+            invoice["_items"].append(item)
+            self.total_up(invoice)
+        return item
+
+    def update_item(self, item, params):
+        invoice = self.by_id.get(item["invoice"])
+        require(not invoice or invoice["status"] == "draft", "The invoice is no longer editable")
+        self.edit(item, params)
+        if invoice:
+            self.total_up(invoice)
+        return item
+
+    def pending(self, customer_id):
+        return self.all("invoiceitem", customer_id, invoice=None)
+
+    def draft(self, customer_id, lines, reason, subscription=None, params=None):
+        """Takes up the customer's pending items."""
+        params = params or {}
+        taken = (
+            self.pending(customer_id)
+            if subscription or params.get("pending_invoice_items_behavior") == "include"
+            else []
+        )
+        require(len(taken) <= 250, "An invoice takes 250 items")
+        finalizes_at = params.get("automatically_finalizes_at", self.now + GRACE)
+        require(finalizes_at > self.now, "It must be in the future", "automatically_finalizes_at")
+        invoice = self.add(
+            "invoice", "in", params, customer=customer_id, status="draft", currency="usd", billing_reason=reason,
+            amount_paid=0, attempt_count=0, next_payment_attempt=None, due_date=None, hosted_invoice_url=None,
+            auto_advance=params.get("auto_advance", bool(subscription)), period_end=self.now,
+            period_start=min([self.now, *(line["period"]["start"] for line in lines)]),
+            status_transitions={"finalized_at": None}, pre_payment_credit_notes_amount=0,
+            post_payment_credit_notes_amount=0, _lines=lines, _items=taken, _subscription=subscription,
+            parent=subscription and {"subscription_details": {"subscription": subscription["id"]}},
+            _finalizes_at=finalizes_at,
+        )  # fmt: skip
+        for item in taken:
+            item["invoice"] = invoice["id"]
+        self.total_up(invoice)
+        self.at(finalizes_at, lambda: self.advance(invoice))
+        return invoice
+
+    def lines_of(self, invoice):
+        fields = ("id", "amount", "description", "period", "metadata")
+        own = [
+            item["_line"] or {**{key: item[key] for key in fields}, "discount_amounts": [], "_price": None}
+            for item in invoice["_items"]
+        ]
+        return own + invoice["_lines"]
+
+    def total_up(self, invoice):
+        lines = self.lines_of(invoice)
+        total = sum(net(line) for line in lines)
+        invoice.update(total=total, total_excluding_tax=total, amount_remaining=max(0, total))
+        # Stripe shows 10 lines. Fewer here, so that everyday invoices need the second call too.
+        invoice["lines"] = {"object": "list", "data": lines[:3], "has_more": len(lines) > 3}
+
+    def update_invoice(self, invoice, params):
+        self.edit(invoice, params)
+        self.at(max(invoice["_finalizes_at"], self.now + 1), lambda: self.advance(invoice))
+        return invoice
+
+    def advance(self, invoice):
+        if invoice["status"] == "draft" and invoice["auto_advance"]:
+            self.finalize(invoice)
+
+    def finalize(self, invoice, params=None):
+        require(invoice["status"] == "draft", "The invoice is already finalized")
+        invoice.update(params or {})
+        customer, subscription = self.by_id[invoice["customer"]], invoice["_subscription"]
+        if invoice["billing_reason"] == "subscription_cycle":
+            invoice["_lines"] = [
+                self.line(subscription, line["_price"], **line["period"]) if is_metered(line["_price"]) else line
+                for line in invoice["_lines"]
+            ]  # fmt: skip
+        self.total_up(invoice)
+        due = invoice["total"] + customer["balance"]
+        customer.update(balance=due if due < SMALLEST_CHARGE else 0, currency="usd")
+        invoice.update(
+            status="open", amount_remaining=due if due >= SMALLEST_CHARGE else 0,
+            status_transitions={"finalized_at": self.now}, hosted_invoice_url=f"http://127.0.0.1/i/{invoice['id']}",
+        )  # fmt: skip
+        if invoice["auto_advance"] or not invoice["amount_remaining"]:
+            self.collect(invoice)
+        return invoice
+
+    def can_charge(self, customer, method=None):
+        return (
+            bool(method or customer["invoice_settings"]["default_payment_method"])
+            and not customer["_declines"]
+        )
+
+    def require_payable(self, customer, lines, method):
+        """What payment_behavior=error_if_incomplete does, before anything has changed."""
+        owed = sum(map(net, lines)) + sum(item["amount"] for item in self.pending(customer["id"]))
+        if owed + customer["balance"] >= SMALLEST_CHARGE and not self.can_charge(customer, method):
+            require(
+                customer["_declines"], "This customer has no default payment method.", code="resource_missing"
+            )
+            raise Refusal("Your card was declined.", code="card_declined", status=402, type="card_error")
+
+    def collect(self, invoice):
+        customer, subscription = self.by_id[invoice["customer"]], invoice["_subscription"] or {}
+        if invoice["status"] != "open":
+            return
+        invoice["attempt_count"] += 1
+        if subscription.get("_debit_pending"):
+            return
+        if not invoice["amount_remaining"] or self.can_charge(
+            customer, subscription.get("default_payment_method")
+        ):
+            self.settle(invoice)
+            return
+        again = invoice["attempt_count"] < MOST_ATTEMPTS
+        invoice.update(next_payment_attempt=self.now + 3 * DAY if again else None, auto_advance=again)
+        if again:
+            self.at(self.now + 3 * DAY, lambda: invoice["auto_advance"] and self.collect(invoice))
+        if subscription.get("status") == "active":
+            subscription["status"] = "past_due"
+        self.notify("invoice.payment_failed", invoice)
+
+    def settle(self, invoice):
+        paid = invoice["amount_remaining"]
+        self.by_id[invoice["customer"]]["_charged"] += paid
+        invoice.update(status="paid", amount_paid=paid, amount_remaining=0, next_payment_attempt=None)
+        if (subscription := invoice["_subscription"]) and subscription["status"] == "past_due":
+            subscription["status"] = "active"
+        self.notify("invoice.paid", invoice)
+
+    def create_credit_note(self, params):
+        invoice, amount = self.get("invoice", params["invoice"], "invoice"), params["amount"]
+        require(invoice["status"] in ("open", "paid"), "The invoice must be open or paid", "invoice")
+        credited = invoice["pre_payment_credit_notes_amount"] + invoice["post_payment_credit_notes_amount"]
+        require(0 < amount <= invoice["total"] - credited, "It is more than the invoice has left", "amount")
+        unpaid = min(amount, invoice["amount_remaining"])
+        refund, credit = params.get("refund_amount", 0), params.get("credit_amount", 0)
+        require(refund + credit == amount - unpaid, "Refund and credit must equal the post-payment amount")
+        require(refund <= invoice["amount_paid"], "The refund is more than was paid", "refund_amount")
+        customer = self.by_id[invoice["customer"]]
+        customer["balance"] -= credit
+        customer["_charged"] -= refund
+        invoice["amount_remaining"] -= unpaid
+        invoice["pre_payment_credit_notes_amount"] += unpaid
+        invoice["post_payment_credit_notes_amount"] += amount - unpaid
+        if invoice["status"] == "open" and not invoice["amount_remaining"]:
+            self.settle(invoice)
+        return self.add(
+            "credit_note", "cn", params, customer=customer["id"], invoice=invoice["id"], amount=amount
+        )
