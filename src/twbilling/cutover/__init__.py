@@ -1,0 +1,1 @@
+"""Moves organizations in from another system, and between providers."""

@@ -1,0 +1,110 @@
+"""What the database holds already of the organizations and usage in a file."""
+
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+from sqlalchemy import text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from twbilling.cutover.importing.organization_rows import Standing
+from twbilling.db.engine import Database
+from twbilling.subscriptions.record import Record, read_record
+
+IMPORTED = "organization.imported"
+
+# Two kinds of change come about with nobody asking for them.
+_ORGANIZATIONS = text(f"""
+    SELECT o.id, o.payer_id, s.record::text,
+           (SELECT a.details::text FROM twbilling.audit a
+            WHERE a.payer_id = o.id AND a.action = '{IMPORTED}' ORDER BY a.id LIMIT 1) AS imported,
+           (SELECT true FROM twbilling.audit a
+            WHERE a.payer_id = o.id AND a.action LIKE 'subscription.%'
+              AND a.action NOT IN ('subscription.renewal_moved', 'subscription.trial_ended') LIMIT 1) AS changed
+    FROM unnest(CAST(:ids AS text[])) AS g (id),
+         LATERAL (SELECT id, payer_id FROM twbilling.organizations WHERE id = g.id LIMIT 1) o,
+         LATERAL (SELECT record FROM twbilling.subscriptions WHERE payer_id = o.payer_id LIMIT 1) s
+""")
+_STRIPE_LINKS = text("""
+    SELECT payer_id, record #>> '{links,stripe,customer_id}', record #>> '{links,stripe,subscription_id}'
+    FROM twbilling.subscriptions WHERE payer_id > :after ORDER BY payer_id LIMIT 5000
+""")
+_USAGE = text("""
+    SELECT o.id IS NOT NULL AS known, s.plan_code,
+           coalesce((SELECT quantity FROM twbilling.usage_outbox
+                     WHERE payer_id = o.payer_id AND idempotency_key = g.key),
+                    (SELECT quantity FROM twbilling.usage_inbox
+                     WHERE payer_id = o.payer_id AND idempotency_key = g.key)) AS recorded,
+           l.level, l.changed_at
+    FROM unnest(CAST(:ids AS text[]), CAST(:meters AS text[]), CAST(:keys AS text[]))
+         WITH ORDINALITY AS g (id, meter, key, position)
+    LEFT JOIN LATERAL (SELECT id, payer_id FROM twbilling.organizations
+                       WHERE id = g.id AND removed_at IS NULL LIMIT 1) o ON true
+    LEFT JOIN LATERAL (SELECT plan_code FROM twbilling.subscriptions WHERE payer_id = o.payer_id LIMIT 1) s ON true
+    LEFT JOIN LATERAL (SELECT level, changed_at FROM twbilling.gauges
+                       WHERE payer_id = o.payer_id AND event_type = g.meter AND organization_id = o.id
+                       LIMIT 1) l ON true
+    ORDER BY g.position
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Existing:
+    payer_id: str
+    record: Record
+    imported: Standing | None
+    """What the file said when it was imported."""
+    changed: bool
+    """Whether its subscription has changed since it was created."""
+
+
+@dataclass(frozen=True, slots=True)
+class Counted:
+    known: bool
+    plan_code: str | None
+    recorded: Decimal | None
+    """The quantity of the event that has this key."""
+    level: Decimal | None
+    level_changed_at: datetime | None
+
+
+async def existing_organizations(connection: AsyncConnection, ids: Collection[str]) -> dict[str, Existing]:
+    rows = await connection.execute(_ORGANIZATIONS, {"ids": list(ids)})
+    return {
+        id: Existing(
+            payer_id,
+            read_record(msgspec.json.decode(record)),
+            imported and msgspec.json.decode(imported, type=Standing),
+            bool(changed),
+        )
+        for id, payer_id, record, imported, changed in rows
+    }
+
+
+async def stripe_holders(database: Database) -> AsyncIterator[list[tuple[str, str, str]]]:
+    """The field, value and owner of every Stripe id, also of organizations that have moved away."""
+    after = ""
+    while True:
+        async with database.transaction() as connection:
+            rows = (await connection.execute(_STRIPE_LINKS, {"after": after})).all()
+        if not rows:
+            return
+        after = rows[-1].payer_id
+        yield [
+            (field, value, owner)
+            for owner, *values in rows
+            for field, value in zip(("stripe_customer_id", "stripe_subscription_id"), values, strict=True)
+            if value
+        ]
+
+
+async def counted(database: Database, events: Collection[tuple[str, str, str]]) -> list[Counted]:
+    """For each organization, meter and event key, in order."""
+    if not events:
+        return []
+    ids, meters, keys = map(list, zip(*events, strict=True))
+    async with database.transaction() as connection:
+        rows = await connection.execute(_USAGE, {"ids": ids, "meters": meters, "keys": keys})
+        return [Counted(*row) for row in rows]

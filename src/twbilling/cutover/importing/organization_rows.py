@@ -1,0 +1,201 @@
+"""What a row of the old database says of an organization, and whether that is enough to bill it safely."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal
+
+from msgspec import Struct
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.amounts import QUANTITY_BOUND, ZERO, plain
+from twbilling.cutover.importing.cells import Cells, one_line
+from twbilling.cutover.importing.columns import squeezed
+from twbilling.providers.protocol import Provider
+from twbilling.providers.registry import Providers
+
+STRIPE = "stripe"
+FIELDS = {
+    "id": ("organization id", "org id"),
+    "name": ("organization name", "org name", "company", "company name"),
+    "email": ("billing email", "contact email", "email address"),
+    "tier": ("subscription tier", "plan tier", "billing tier"),
+    "plan_code": ("plan",),
+    "status": ("subscription status", "stripe status", "billing status"),
+    "stripe_customer_id": ("stripe customer", "customer id"),
+    "stripe_subscription_id": ("stripe subscription", "stripe sub id", "subscription id"),
+    "current_period_end": ("period end", "renewal date", "subscription current period end"),
+    "cancel_at_period_end": (),
+    "open_cost_usd": ("open cost", "open costs", "open costs usd"),
+}
+
+Status = Literal["active", "trialing", "past_due", "canceled", "unstarted"]
+Unlinked = Literal["refuse", "local", "subscribe"]
+
+_STATUSES: dict[str, Status] = {
+    "active": "active",
+    "trialing": "trialing",
+    "trialling": "trialing",
+    "trial": "trialing",
+    "pastdue": "past_due",
+    "unpaid": "past_due",
+    "canceled": "canceled",
+    "cancelled": "canceled",
+    "incompleteexpired": "canceled",
+    # Nothing has been paid for these two, but they may yet start.
+    "incomplete": "unstarted",
+    "paused": "unstarted",
+}
+_EMAIL = re.compile(r"[^@\s<>]+@[^@\s<>]+")
+
+
+class Standing(Struct, frozen=True, omit_defaults=True, rename="camel"):
+    """The row's billing facts. The audit trail keeps them, so that a later import can tell what is new."""
+
+    status: Status
+    plan_code: str | None = None
+    customer_id: str | None = None
+    subscription_id: str | None = None
+    period_end: datetime | None = None
+    cancels: bool = False
+    open_cents: Decimal = ZERO
+
+    @property
+    def live(self) -> bool:
+        return self.status not in ("canceled", "unstarted")
+
+    @property
+    def linked(self) -> bool:
+        return self.live and self.subscription_id is not None
+
+
+class OrganizationRow(Struct, array_like=True):
+    number: int
+    id: str
+    name: str | None
+    email: str | None
+    standing: Standing
+
+
+@dataclass(frozen=True, slots=True)
+class Choices:
+    provider: Provider
+    """For rows with no Stripe id."""
+    unlinked: Unlinked
+    """What becomes of a paid plan that has no subscription to link."""
+    cost_meter: str
+
+
+class RowReader:
+    def __init__(
+        self,
+        catalog: Catalog,
+        providers: Providers,
+        choices: Choices,
+        claim: Callable[[str, str, int, str | None], None],
+    ) -> None:
+        self._catalog = catalog
+        self._providers = providers
+        self._choices = choices
+        self._claim = claim
+        self._named: dict[str, set[str]] = {}
+        for code, plan in catalog.plans.items():
+            for name in code, catalog.tier(code), plan.name:
+                self._named.setdefault(_plan_key(name), set()).add(code)
+
+    def parse(self, cells: Cells) -> OrganizationRow | None:
+        number, id = cells.row.number, cells.organization_id("id")
+        name, email = cells.text("name", one_line), cells.text("email", _email)
+        plan_code = self._plan(cells)
+        status = cells.text("status", _status) or "active"
+        customer_id = cells.text("stripe_customer_id", lambda text: _stripe_id(text, "cus"))
+        subscription_id = cells.text("stripe_subscription_id", lambda text: _stripe_id(text, "sub"))
+        period_end = cells.instant("current_period_end")
+        standing = Standing(
+            status,
+            plan_code,
+            customer_id,
+            subscription_id,
+            period_end and period_end.replace(microsecond=0),
+            bool(cells.flag("cancel_at_period_end")),
+            self._open_cents(cells),
+        )
+        unique = {"id": id, "stripe_customer_id": customer_id, "stripe_subscription_id": subscription_id}
+        for field, value in unique.items():
+            if value:
+                self._claim(field, value, number, id)
+        self._check_together(cells, standing)
+        return OrganizationRow(number, id, name, email, standing) if id else None
+
+    def _plan(self, cells: Cells) -> str | None:
+        by_code, by_tier = cells.text("plan_code", self._plans_named), cells.text("tier", self._plans_named)
+        field = "plan_code" if by_code else "tier"
+        codes = by_code & by_tier if by_code and by_tier else by_code or by_tier
+        if codes is None:
+            return None
+        if len(codes) == 1:
+            return next(iter(codes))
+        if codes:
+            cells.refuse(field, f"this may be any of {', '.join(sorted(codes))}. Give the plan_code")
+        else:
+            cells.refuse(field, "this and the tier name different plans")
+        return None
+
+    def _plans_named(self, text: str) -> set[str]:
+        if text in self._catalog.plans:
+            return {text}
+        if codes := self._named.get(_plan_key(text)):
+            return codes
+        known = ", ".join(f"{code} ({self._catalog.tier(code)})" for code in self._catalog.plans)
+        raise ValueError(f"is not a plan or tier. The catalog has: {known}")
+
+    def _open_cents(self, cells: Cells) -> Decimal:
+        cents, name = plain((cells.dollars("open_cost_usd") or ZERO) * 100), self._choices.cost_meter
+        meter = self._catalog.meters.get(name)
+        if cents and (meter is None or meter.kind != "counter"):
+            cells.refuse("open_cost_usd", f"the catalog has no counter {name}. Name one with --cost-meter")
+        elif cents >= QUANTITY_BOUND:
+            cells.refuse("open_cost_usd", "the cost must be smaller than 10^13")
+        return cents
+
+    def _check_together(self, cells: Cells, standing: Standing) -> None:
+        given = cells.row.cells
+        if standing.customer_id and STRIPE not in self._providers.by_name:
+            cells.refuse(
+                "stripe_customer_id",
+                "Stripe is not configured. Set TWBILLING_STRIPE_API_KEY and TWBILLING_STRIPE_WEBHOOK_SECRET",
+            )
+        if standing.subscription_id and "stripe_customer_id" not in given:
+            cells.refuse("stripe_customer_id", "a Stripe subscription needs its customer's id")
+        if (standing.linked or standing.status == "trialing") and not given.keys() & {"tier", "plan_code"}:
+            cells.refuse("plan_code", "a subscription or trial needs its tier or plan_code")
+        if standing.cancels and standing.live and "current_period_end" not in given:
+            cells.refuse("current_period_end", "cancel_at_period_end needs this date")
+
+
+def _plan_key(name: str) -> str:
+    """Keeps other signs, since Pro and Pro+ are two plans."""
+    return re.sub(r"[\s_-]", "", name.casefold())
+
+
+def _status(text: str) -> Status:
+    if status := _STATUSES.get(squeezed(text)):
+        return status
+    raise ValueError(
+        "is not one of Stripe's statuses: active, trialing, past_due, unpaid, canceled, incomplete, "
+        "incomplete_expired, paused"
+    )
+
+
+def _email(text: str) -> str:
+    if len(text) > 254 or not _EMAIL.fullmatch(text):
+        raise ValueError("is not one email address")
+    return text
+
+
+def _stripe_id(text: str, prefix: str) -> str:
+    if not re.fullmatch(rf"{prefix}_[A-Za-z0-9_-]{{1,250}}", text):
+        raise ValueError(f"is not a Stripe id that starts with {prefix}_")
+    return text
