@@ -174,6 +174,21 @@ def test_a_priced_gauge_is_charged_at_its_peak(story):
     assert story.close_period() == "503.50"
 
 
+def test_a_price_cut_in_mid_period_is_invoiced_as_foretold(story):
+    def cut(catalog):
+        catalog["plans"]["tw-pro"]["quotas"][ISSUED] = {"limit": 60000, "overagePrice": "0.001"}
+
+    story.use("51000")
+    story.move(at("03-20"))
+    ok(story.sidecar.change_catalog(cut))
+    story.move(at("03-21"))
+    story.use("12000")
+    # The higher limit holds at once, and the lower price from the renewal: 1,000 and 3,000 at the old one.
+    assert story.close_period() == "107.00"
+    story.use("63000")
+    assert story.close_period() == "102.00"
+
+
 def test_dropped_replies_and_a_killed_sidecar_leave_the_totals_exact(story, killbill):
     killbill.faults.only = is_usage
     for _ in range(3):

@@ -127,7 +127,24 @@ async def test_a_credit_is_given_once_and_pays_the_next_invoice(pro, provider, c
     assert [invoice.total for invoice in await pro.invoices()] == [99, 99]
 
 
-@pytest.mark.parametrize("amount", ["0", "-1", "0.001", "1000000"])
+async def test_credit_is_withdrawn_once_and_no_card_pays_for_it(pro, provider, connect, killbill):
+    await provider.add_credit(pro.customer, Decimal("30.50"), "goodwill")
+    killbill.faults.only, killbill.faults.drop_next = lambda method, path: method == "POST", 1
+    with pytest.raises(ProviderUnavailableError):
+        await provider.add_credit(pro.customer, Decimal("-20.25"), "moved")
+    await connect().add_credit(pro.customer, Decimal("-20.25"), "moved")
+    assert await provider.balance(pro.customer) == Decimal("-10.25")
+    assert killbill.payments("acme") == [99]
+
+
+async def test_the_unused_days_are_credit_by_the_time_a_cancellation_returns(pro, provider, killbill):
+    killbill.set_clock(at("03-20 15:00"))
+    killbill.tenant.lagging = True
+    await pro.cancel()
+    assert await provider.balance(pro.customer) == Decimal("-67.06")
+
+
+@pytest.mark.parametrize("amount", ["0", "-0.001", "0.001", "1000000", "-1000000"])
 async def test_a_credit_that_kill_bill_cannot_hold_is_refused(pro, provider, amount):
     with pytest.raises(ProviderRefusedError, match="whole coins"):
         await provider.add_credit(pro.customer, Decimal(amount), "odd")

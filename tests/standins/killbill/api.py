@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import json
+from collections import Counter
 from datetime import datetime, timedelta
 from decimal import ROUND_HALF_UP, Decimal
 from xml.etree import ElementTree
@@ -13,6 +14,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from tests.standins.killbill.catalog import Version, validation_errors, versions_xml
+from tests.standins.killbill.invoicing import billing_events
 from tests.standins.killbill.records import Account, ApiError, Item, Subscription, UsageRecord, stamp
 
 USERNAME, PASSWORD = "admin", "stand-in-password"
@@ -178,6 +180,14 @@ def read_tags(tenant, body, query, id):
     return [{"objectId": id, "tagDefinitionName": tag} for tag in _one(tenant.accounts.get(id), 3002).tags]
 
 
+@route("GET", "/accounts/{id}/bundles")
+def read_bundles(tenant, body, query, id):
+    return [
+        {"bundleId": each.bundle_id, "subscriptions": [_subscription_json(tenant, each)]}
+        for each in _one(tenant.accounts.get(id), 3002).subscriptions
+    ]
+
+
 @route("GET", "/accounts/{id}/invoices")
 def read_invoices(tenant, body, query, id):
     account = _one(tenant.accounts.get(id), 3002)
@@ -202,10 +212,22 @@ def run_invoice(tenant, body, query):
 
 @route("POST", "/credits")
 def add_credit(tenant, body, query):
-    (credit,), today = body, tenant.now.date()
-    item = Item("CREDIT_ADJ", -Decimal(credit["amount"]), today, today, details=credit.get("itemDetails"))
+    return _add_item(tenant, body, query, body[0]["accountId"], "CREDIT_ADJ", -1)
+
+
+@route("POST", "/invoices/charges/{id}")
+def add_charge(tenant, body, query, id):
+    return _add_item(tenant, body, query, id, "EXTERNAL_CHARGE", 1)
+
+
+def _add_item(tenant, body, query, account_id, type, sign):
+    (given,), today = body, tenant.now.date()
+    if given["amount"] < 0:
+        raise ApiError(400, -1, "The amount is below zero")
+    item = Item(type, sign * Decimal(given["amount"]), today, today, details=given.get("itemDetails"))
+    item.description = given.get("description")
     if query.get("autoCommit") == "true":
-        tenant.commit(_one(tenant.accounts.get(credit["accountId"]), 3002), today, [item])
+        tenant.commit(_one(tenant.accounts.get(account_id), 3002), today, [item])
     return [item.json()]
 
 
@@ -234,7 +256,14 @@ def create_subscription(tenant, body, query):
 def read_subscription(tenant, body, query, id=None):
     by_key = (each for each in tenant.subscriptions.values() if each.key == query["externalKey"])
     subscription = _one(tenant.subscriptions.get(id) if id else next(by_key, None), 1082)
-    return subscription.json(tenant.now, tenant.cycle_day(subscription))
+    return _subscription_json(tenant, subscription)
+
+
+def _subscription_json(tenant, subscription):
+    day = tenant.cycle_day(subscription)
+    plans = [plan for _, plan in billing_events(subscription, tenant.versions, day, False) if plan]
+    prices = [{"planName": plan.name, "recurringPrice": plan.fee} for plan in plans]
+    return {**subscription.json(tenant.now, day), "billingPeriod": "MONTHLY", "prices": prices}
 
 
 @route("PUT", "/subscriptions/{id}")
@@ -279,12 +308,12 @@ def record_usage(tenant, body, query):
     return lambda: (201, subscription.usage.extend(records))
 
 
+@route("GET", "/usages/{id}")
 @route("GET", "/usages/{id}/{unit}")
-def read_usage(tenant, body, query, id, unit):
-    start, end = _instant(query["startDate"]), _instant(query["endDate"])
-    records = _one(tenant.subscriptions.get(id), 1082).usage
-    amounts = [record.amount for record in records if record.unit == unit and start <= record.at < end]
-    return {
-        "subscriptionId": id,
-        "rolledUpUnits": [{"unitType": unit, "amount": sum(amounts)}] if amounts else [],
-    }
+def read_usage(tenant, body, query, id, unit=None):
+    start, end, totals = _instant(query["startDate"]), _instant(query["endDate"]), Counter()
+    for record in _one(tenant.subscriptions.get(id), 1082).usage:
+        if unit in (None, record.unit) and start <= record.at < end:
+            totals[record.unit] += record.amount
+    units = [{"unitType": unit, "amount": amount} for unit, amount in totals.items()]
+    return {"subscriptionId": id, "rolledUpUnits": units}

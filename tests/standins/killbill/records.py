@@ -163,6 +163,7 @@ class Account:
     name: str | None = None
     email: str | None = None
     overdue_state: str | None = None
+    payment_method_id: str | None = None
     tags: set = field(default_factory=set)
     subscriptions: list = field(default_factory=list)
     invoices: list = field(default_factory=list)
@@ -189,5 +190,6 @@ class Account:
             "email": self.email,
             "currency": self.currency,
             "timeZone": "UTC",
+            "paymentMethodId": self.payment_method_id,
             "accountBalance": balance if with_balance else None,
         }

@@ -2,8 +2,8 @@
 
 It invoices from the XML it was sent. Usage rounds up to whole blocks, a plan change restarts the allowance,
 usage older than two closed periods is accepted and never billed, the duplicate check is not atomic, and some
-refusals are 500s or have no body. Unlike Kill Bill it invoices before it replies, and knows only currencies
-with two decimal places.
+refusals are 500s or have no body. Unlike Kill Bill it invoices before it replies, unless `tenant.lagging` is
+set, and knows only currencies with two decimal places.
 """
 
 import http.client
@@ -16,6 +16,7 @@ from decimal import Decimal
 from urllib.parse import urlsplit
 
 from tests.standins.killbill.api import API_KEY, API_SECRET, PASSWORD, build_app
+from tests.standins.killbill.records import Item, new_id
 from tests.standins.killbill.tenant import Tenant
 from tests.standins.server import StandInServer
 
@@ -93,6 +94,17 @@ class KillBillStandIn(StandInServer):
         """The new invoice, or None if there was nothing to invoice."""
         with self.lock:
             return self.tenant.invoice(self.account(org_id), self.now.date(), asked=True)
+
+    def add_card(self, org_id):
+        """What the account shows. Payments work without it, as if they were made by hand."""
+        self.account(org_id).payment_method_id = new_id()
+
+    def give_credit(self, org_id, amount):
+        with self.lock:
+            today = self.now.date()
+            self.tenant.commit(
+                self.account(org_id), today, [Item("CREDIT_ADJ", -Decimal(amount), today, today)]
+            )
 
     def decline_card(self, org_id):
         self.tenant.declining.add(account_key(org_id))

@@ -26,6 +26,7 @@ class Tenant:
         self.subscriptions = {}
         self.declining = set()  # the keys of accounts whose card fails
         self.payments = []  # (account key, amount)
+        self.lagging = False  # the queue that invoices a change has yet to get to it
         self._invoice_count = 0
 
     def plan(self, name, at):
@@ -64,7 +65,7 @@ class Tenant:
 
     def announce(self, subscription, event, at):
         self.notify(event, subscription.account, subscription.id)
-        if at <= self.now:
+        if at <= self.now and not self.lagging:
             self.invoice(subscription.account, at.date())
 
     def move_clock(self, to):

@@ -14,6 +14,7 @@ from pydantic import TypeAdapter
 
 from twbilling.core.errors import StartupError
 from twbilling.core.jsonio import dump_json, load_json
+from twbilling.core.logs import request_id_header
 from twbilling.core.retry_after import retry_after_seconds
 from twbilling.core.text import excerpt
 from twbilling.providers.killbill import wire
@@ -121,7 +122,7 @@ class KillBillClient:
             async with (
                 asyncio.timeout(self._settings.provider_timeout_seconds),
                 self._pool().stream(
-                    method, path, params=params, content=content, headers=headers
+                    method, path, params=params, content=content, headers={**headers, **request_id_header()}
                 ) as response,
             ):
                 body = bytearray()

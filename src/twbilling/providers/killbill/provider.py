@@ -10,7 +10,7 @@ from twbilling.core.amounts import ZERO, round_money
 from twbilling.core.errors import InvalidError
 from twbilling.core.text import excerpt
 from twbilling.providers.accountly.provider import AccountlyProvider
-from twbilling.providers.killbill import accounts, invoices, subscriptions, usage, wire
+from twbilling.providers.killbill import accounts, inspection, invoices, subscriptions, usage, wire
 from twbilling.providers.killbill.catalog_xml import ITEM_BOUND
 from twbilling.providers.killbill.client import KillBillClient
 from twbilling.providers.killbill.names import Names, names_of
@@ -21,6 +21,7 @@ from twbilling.providers.protocol import (
     Created,
     Customer,
     Drift,
+    Inspection,
     Invoice,
     Notice,
     ProviderPlan,
@@ -133,9 +134,9 @@ class KillBillProvider:
         return (account and account.account_balance) or ZERO
 
     async def add_credit(self, customer: Customer, amount: Decimal, credit_id: str) -> None:
-        if not 0 < amount < ITEM_BOUND or round_money(amount, customer.currency) != amount:
+        if not 0 < abs(amount) < ITEM_BOUND or round_money(amount, customer.currency) != amount:
             raise ProviderRefusedError(
-                f"A credit must be above 0, below 1,000,000 and in whole coins of {customer.currency}",
+                f"A credit must be in whole coins of {customer.currency}, not 0, and under 1,000,000 either way",
                 final=True,
             )
         account_id = (await accounts.require_account(self._client, customer)).account_id
@@ -145,14 +146,21 @@ class KillBillProvider:
             held = await invoices.read_invoices(self._client, account_id)
             if any(item.item_details == mark for invoice in held for item in invoice.items or ()):
                 return
-            credit = {
+            item = {
                 "accountId": account_id,
-                "amount": amount,
+                "amount": abs(amount),
                 "currency": customer.currency,
-                "description": "Credit",
+                "description": "Credit" if amount > 0 else "Credit withdrawn",
                 "itemDetails": mark,
             }
-            (await self._client.call("POST", "/credits", {"autoCommit": "true"}, json=[credit])).require_ok()
+            # Kill Bill takes no credit below zero, but it pays a charge out of the account's credit.
+            path = "/credits" if amount > 0 else f"/invoices/charges/{account_id}"
+            (await self._client.call("POST", path, {"autoCommit": "true"}, json=[item])).require_ok()
+
+    async def inspect(
+        self, catalog: Catalog, customer: Customer, since: datetime, until: datetime
+    ) -> Inspection:
+        return await inspection.inspect(self._client, _names(catalog), customer, since, until)
 
     async def aclose(self) -> None:
         await self._client.aclose()

@@ -103,8 +103,16 @@ async def change_plan(client: KillBillClient, customer: Customer, plan: str, at:
 
 async def cancel(client: KillBillClient, customer: Customer, at: datetime) -> None:
     subscription = await find_subscription(client, customer, customer.generation)
-    if subscription is None or subscription.ended:
+    if subscription is None:
         return
+    if not subscription.ended:
+        await _end(client, subscription, at)
+    # Kill Bill would invoice in the background, too late for a move that reads the credit next. A refusal,
+    # as for a parked account, does not undo the cancellation.
+    await client.call("POST", "/invoices", {"accountId": str(subscription.account_id)}, text=b"")
+
+
+async def _end(client: KillBillClient, subscription: wire.Subscription, at: datetime) -> None:
     end = max(whole_second(at), subscription.current_run(await client.now()).effective_date)
     if subscription.cancelled_date is not None and subscription.cancelled_date <= end:
         return

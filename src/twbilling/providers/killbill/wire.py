@@ -49,6 +49,7 @@ class Account(_Json):
     name: str | None = None
     email: str | None = None
     account_balance: Decimal | None = None
+    payment_method_id: UUID | None = None
 
 
 class Tag(_Json):
@@ -59,6 +60,11 @@ class Event(_Json):
     event_type: str
     effective_date: AwareDatetime
     plan: str | None = None
+
+
+class Price(_Json):
+    plan_name: str | None = None
+    recurring_price: Decimal | None = None
 
 
 class Subscription(_Json):
@@ -72,6 +78,9 @@ class Subscription(_Json):
     cancelled_date: AwareDatetime | None = None
     bill_cycle_day_local: Annotated[int, Field(ge=1, le=31)]
     events: tuple[Event, ...]
+    billing_period: str | None = None
+    prices: tuple[Price, ...] | None = None
+    """One for each phase and catalog version that it passes through, in order."""
 
     @model_validator(mode="after")
     def _has_started(self) -> Self:
@@ -96,6 +105,10 @@ class Subscription(_Json):
 
     def period_at(self, at: datetime) -> Window:
         return month_from(datetime(2000, 1, self.bill_cycle_day_local, tzinfo=UTC), at)
+
+
+class Bundle(_Json):
+    subscriptions: tuple[Subscription, ...]
 
 
 class Item(_Json):
@@ -135,6 +148,7 @@ class UsageDetails(_Json):
 
 
 class RolledUpUnit(_Json):
+    unit_type: str
     amount: Decimal
 
 
