@@ -49,6 +49,9 @@ class Cluster:
         with Connection(url) as connection:
             # A zone with a clock change and a half-hour offset: nothing may depend on the server's.
             connection.execute("ALTER ROLE ALL SET timezone = 'America/St_Johns'")
+            # No test here stops the server, and copying a database is slow with it on.
+            connection.execute("ALTER SYSTEM SET fsync = off")
+            connection.execute("SELECT pg_reload_conf()")
         self._template = "template0"
         run(_migrate(self.new_database(name="migrated")))
         self._template = "migrated"
