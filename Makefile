@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-slow test-keycloak test-packaging lint format
+.PHONY: run test test-slow test-keycloak test-packaging openapi lint format
 
 run: .venv/installed ## Install and serve
 	$(BIN)/twbilling serve $(ARGS)
@@ -18,6 +18,9 @@ test-keycloak: .venv/installed-dev ## Test against a real Keycloak; needs Java a
 
 test-packaging: .venv/installed-dev ## Install the built package outside the checkout, and use it
 	$(BIN)/pytest --quiet -m packaging tests/test_packaging.py
+
+openapi: .venv/installed-dev ## Write openapi.json anew
+	$(BIN)/twbilling openapi > openapi.json
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

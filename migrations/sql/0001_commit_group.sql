@@ -37,6 +37,10 @@ BEGIN
     ), raised AS (
         UPDATE twbilling.accounts a SET revision = a.revision + 1
         WHERE a.payer_id = ANY (ARRAY(SELECT payer_id FROM judged WHERE good AND changed))
+    ), noted AS (
+        INSERT INTO twbilling.changes (transaction_id, origin, organization_ids)
+        SELECT pg_current_xact_id()::text::bigint, (work ->> 'origin')::bigint, array_agg(payer_id)
+        FROM judged WHERE good AND changed HAVING count(*) > 0
     )
     SELECT ARRAY(SELECT payer_id FROM judged WHERE NOT good) INTO stale;
 

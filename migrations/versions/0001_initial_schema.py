@@ -66,9 +66,11 @@ def _create_tables() -> None:
     op.create_table(
         "changes",
         sa.Column("transaction_id", sa.BigInteger(), autoincrement=False, nullable=False),
-        sa.Column("organization_id", sa.Text(collation="C"), autoincrement=False, nullable=False),
+        sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
+        sa.Column("origin", sa.BigInteger(), nullable=True),
+        sa.Column("organization_ids", postgresql.ARRAY(sa.Text()), nullable=False),
         sa.Column("created_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
-        sa.PrimaryKeyConstraint("transaction_id", "organization_id"),
+        sa.PrimaryKeyConstraint("transaction_id", "id"),
         schema="twbilling",
     )
     op.create_table(
@@ -247,6 +249,12 @@ def _create_tables() -> None:
         sa.Column("occurred_at", sa.DateTime(timezone=True), nullable=False),
         sa.Column("properties_json", sa.Text(), nullable=True),
         sa.Column("error", sa.Text(), nullable=True),
+        sa.Column(
+            "created_at",
+            sa.DateTime(timezone=True),
+            server_default=sa.text("clock_timestamp()"),
+            nullable=False,
+        ),
         sa.PrimaryKeyConstraint("payer_id", "idempotency_key"),
         schema="twbilling",
     )
@@ -426,6 +434,7 @@ def _create_tables() -> None:
         sa.Column(
             "refreshed_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False
         ),
+        sa.Column("fresh_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
         sa.ForeignKeyConstraint(
             ["payer_id"],
             ["twbilling.organizations.id"],

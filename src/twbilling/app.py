@@ -4,11 +4,13 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 from starlette.types import ASGIApp
 
-from twbilling.api.application import application
+from twbilling.api.application import application, health_only
 from twbilling.api.credentials import Credentials
+from twbilling.api.metrics import Metrics
 from twbilling.api.oidc import OidcVerifier
 from twbilling.api.services import Services
 from twbilling.catalog.loading import load_catalog
@@ -41,6 +43,7 @@ from twbilling.subscriptions.upkeep import Upkeep
 from twbilling.subscriptions.webhooks import WebhookInbox
 from twbilling.usage.inbox import InboxPicker
 from twbilling.usage.posting import Options, opened
+from twbilling.usage.pruning import UsagePruner
 from twbilling.usage.reporter import UsageReporter
 from twbilling.usage.writer import UsageWriter
 
@@ -71,7 +74,7 @@ async def prepare(database: Database, settings: Settings) -> None:
 class Sidecar:
     """One process's parts. The database must have been prepared."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, metrics_folder: Path | None = None) -> None:
         self._database = database = open_database(settings)
         self._providers = providers = Providers(settings)
         self._oidc = OidcVerifier(settings) if settings.oidc_issuer else None
@@ -80,7 +83,7 @@ class Sidecar:
             self._events = EventSender(database, settings.events_url, events_key(settings.events_secret))
         options = Options(settings.enforcement == "shadow", self._events is not None)
 
-        shared, cache = Shared(database), AccountCache(settings.cache_size)
+        shared, cache = Shared(database), AccountCache(settings.cache_size, settings.cache_ttl_seconds)
         self._feed = ChangeFeed(database, shared, cache)
         demand = Demand(database, settings.snapshot_ttl_seconds)
         enrolment = Enrolment(database, shared, cache, providers, announce=options.announce)
@@ -93,6 +96,7 @@ class Sidecar:
             database=database,
             shared=shared,
             credentials=Credentials(settings, directory, self._oidc),
+            metrics=Metrics(database, metrics_folder),
             accounts=accounts,
             gate=EntitlementGate(settings, shared, accounts, self._feed, demand, opened),
             writer=UsageWriter(
@@ -114,12 +118,15 @@ class Sidecar:
             Worker("change feed", self._feed.poll, POLL_SECONDS),
             Worker("demand", demand.flush, 0.5),
         ]
+        if metrics_folder:
+            self._workers.append(Worker("metrics", self.services.metrics.share, 1))
         if settings.workers_enabled:
             self._workers += [*self._own_workers(), *self._provider_workers()]
 
     def _own_workers(self) -> list[Worker]:
         services = self.services
         upkeep = Upkeep(services.store)
+        pruner = UsagePruner(self._database, services.shared, services.settings.usage_retention_days)
         workers = [
             Worker(
                 "usage inbox",
@@ -127,7 +134,9 @@ class Sidecar:
                 0.4,
             ),
             Worker("upkeep", upkeep.settle_due, 1),
-            Worker("pruning", upkeep.prune, 300),
+            Worker("pruning changes", upkeep.prune_changes, 30),
+            Worker("pruning messages", upkeep.prune_messages, 3600),
+            Worker("pruning usage", pruner.prune_some, 3600),
         ]
         return [*workers, Worker("events", self._events.send_due, 0.4)] if self._events else workers
 
@@ -166,7 +175,7 @@ class Sidecar:
 
     def _wake(self) -> None:
         for worker in self._workers:
-            if worker.name != "pruning":
+            if not worker.name.startswith("pruning"):
                 worker.wake()
 
     @asynccontextmanager
@@ -186,5 +195,5 @@ class Sidecar:
             if part is not None:
                 await part.aclose()
 
-    def application(self) -> ASGIApp:
-        return application(self.services, self.running)
+    def application(self, *, serving: bool = True) -> ASGIApp:
+        return (application if serving else health_only)(self.services, self.running)

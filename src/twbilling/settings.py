@@ -124,12 +124,15 @@ class Settings(BaseSettings):
     test_clock: bool = False
     workers_enabled: bool = True
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
 
     snapshot_ttl_seconds: Seconds = 300
     cache_ttl_seconds: Seconds = 5
-    cache_size: Annotated[int, Field(ge=1)] = 50_000
+    cache_size: Annotated[int, Field(ge=1)] = 100_000
     fresh_read_percent: Annotated[int, Field(ge=0, le=100)] = 5
     write_queue_size: Annotated[int, Field(ge=1000)] = 20_000
+    # An event's id must be remembered for as long as the event could be sent again: 35 days.
+    usage_retention_days: Annotated[int, Field(ge=36, le=36500)] = 90
     refusal_retry_seconds: Seconds = 3600
     provider_timeout_seconds: Annotated[float, Field(gt=0, le=20)] = 15
 

@@ -17,6 +17,7 @@ from twbilling.api import (
     admin_catalog,
     admin_organizations,
     admin_outbox,
+    admin_parity,
     admin_records,
     browser_subscription,
     browser_usage,
@@ -59,6 +60,7 @@ def routes(lifespan: Lifespan | None = None) -> FastAPI:
         admin_catalog.router,
         admin_outbox.router,
         admin_records.router,
+        admin_parity.router,
         open_routes.webhooks,
         open_routes.health,
     ):
@@ -79,6 +81,14 @@ def application(services: Services, lifespan: Lifespan) -> ASGIApp:
     app = routes(lifespan)
     app.state.services = services
     return FastPath(_with_cors(app, services.settings.cors_origins), services)
+
+
+def health_only(services: Services, lifespan: Lifespan) -> ASGIApp:
+    """For a process that only does background work."""
+    app = FastAPI(lifespan=lifespan, openapi_url=None)
+    app.include_router(open_routes.health)
+    app.state.services = services
+    return app
 
 
 def _operation_id(route: APIRoute) -> str:

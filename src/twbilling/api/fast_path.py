@@ -1,8 +1,10 @@
 """Serves well-formed calls to the hot routes as plain ASGI, which is about three times as fast.
 
 Anything out of the ordinary (a credential, size or body that will not do) goes on to FastAPI, so each
-refusal is worded in one place.
+refusal is worded in one place. These calls are counted and timed, but not logged one by one.
 """
+
+from time import perf_counter
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -11,6 +13,8 @@ from twbilling.api.problems import problem
 from twbilling.api.routing import body_limit
 from twbilling.api.services import Services
 from twbilling.core.jsonio import dump_json, load_json
+from twbilling.core.logs import begin_request
+from twbilling.core.tally import observe_request
 
 _JSON = (b"content-type", b"application/json")
 
@@ -29,13 +33,16 @@ class FastPath:
         route = self._routes.get(scope["path"]) if scope.get("method") == "POST" else None
         if route is None:
             return await self._app(scope, receive, send)
+        began_at = perf_counter()
         validate, handle, limit = route
-        authorization = length = b""
+        authorization = length = given_id = b""
         for name, value in scope["headers"]:
             if name == b"authorization":
                 authorization = authorization or value
             elif name == b"content-length":
                 length = value
+            elif name == b"x-request-id":
+                given_id = value
         if (
             authorization[:7] != b"Bearer "
             or not self._is_key("service", authorization[7:])
@@ -58,9 +65,14 @@ class FastPath:
         try:
             status, content = await handle(self._services, body)
         except Exception as error:
-            return await problem(error)(scope, receive, send)
+            id = begin_request(given_id.decode("latin-1"))
+            response = problem(error)
+            response.headers["X-Request-Id"] = id
+            observe_request(scope["path"], response.status_code, perf_counter() - began_at)
+            return await response(scope, receive, send)
         raw = dump_json(content)
         headers = [_JSON, (b"content-length", b"%d" % len(raw))]
+        observe_request(scope["path"], status, perf_counter() - began_at)
         await send({"type": "http.response.start", "status": status, "headers": headers})
         await send({"type": "http.response.body", "body": raw})
 

@@ -14,6 +14,7 @@ from twbilling.api.routing import BackendRoute, reply, router_for
 from twbilling.api.services import Services, Use
 from twbilling.core.amounts import ONE
 from twbilling.core.errors import BillingError, ConflictError, TooLargeError, UnavailableError
+from twbilling.core.tally import counts
 from twbilling.core.wire import documented
 from twbilling.entitlements.views import Decision
 from twbilling.usage.commands import Command, Consume, Record, Release, Reserve, Result, event_key
@@ -102,20 +103,23 @@ async def written(services: Services, command: Command) -> Result:
 
 
 async def _check(services: Services, body: CheckRequest) -> Answer:
-    return 200, await services.gate.check(
+    decision = await services.gate.check(
         body.organization_id, body.event_type, body.quantity or ONE, body.feature
     )
+    counts["decisions", "check", decision["reason"]] += 1
+    return 200, decision
 
 
 async def _consume(services: Services, body: ConsumeRequest) -> Answer:
-    return _gated(await written(services, Consume(*body.fields())))
+    return _gated("consume", await written(services, Consume(*body.fields())))
 
 
 async def _reserve(services: Services, body: ReserveRequest) -> Answer:
-    return _gated(await written(services, Reserve(*body.fields(), ttl_seconds=body.ttl_seconds)))
+    return _gated("reserve", await written(services, Reserve(*body.fields(), ttl_seconds=body.ttl_seconds)))
 
 
-def _gated(decision: Any) -> Answer:
+def _gated(operation: str, decision: Any) -> Answer:
+    counts["decisions", operation, decision["reason"]] += 1
     return 200 if decision["allowed"] else 402, decision
 
 
@@ -124,9 +128,10 @@ async def _record(services: Services, body: UsageRequest) -> Answer:
         raise TooLargeError("too_many_events", f"Send at most {MAX_EVENTS} events at a time.")
     parsed = [_parse_event(raw) for raw in body.events]
     outcomes = iter(await services.writer.submit([each for each in parsed if isinstance(each, Record)]))
-    return 200, {
-        "results": [_result(next(outcomes) if isinstance(each, Record) else each) for each in parsed]
-    }
+    results = [_result(next(outcomes) if isinstance(each, Record) else each) for each in parsed]
+    for result in results:
+        counts["usage_events", result["status"]] += 1
+    return 200, {"results": results}
 
 
 def _parse_event(raw: object) -> Record | BillingError:

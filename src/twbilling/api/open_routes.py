@@ -3,6 +3,7 @@
 from typing import Literal
 
 from fastapi import Request, Response
+from fastapi.responses import PlainTextResponse
 from typing_extensions import TypedDict
 
 from twbilling.api.fields import NameInPath
@@ -31,6 +32,12 @@ async def readyz(services: Use) -> Response:
     """It never asks the provider, since the gate works without one."""
     await services.shared.refresh()
     return reply(Ok(status="ok"))
+
+
+@health.get("/metrics", response_class=PlainTextResponse, summary="Prometheus metrics")
+async def metrics(services: Use) -> Response:
+    """For all workers of this replica together. They never name an organization."""
+    return Response(await services.metrics.render(), media_type="text/plain; version=0.0.4")
 
 
 @webhooks.post(

@@ -1,6 +1,8 @@
 """Route classes. Each checks the credential before it reads a body, bounds the body, and reads it exactly."""
 
+import logging
 from collections.abc import Callable, Coroutine
+from time import perf_counter
 from typing import Any, Generic, TypeVar
 
 from fastapi import APIRouter, Request, Response, Security
@@ -13,9 +15,14 @@ from twbilling.api.problems import problems, route_problem
 from twbilling.api.services import Services, services_of
 from twbilling.core.errors import InvalidError, TooLargeError
 from twbilling.core.jsonio import dump_json, load_json
+from twbilling.core.logs import begin_request
+from twbilling.core.tally import observe_request
+from twbilling.core.text import excerpt
 
 MAX_BODY_BYTES = 64 * 1024
 MAX_BATCH_BYTES = 10 * 1024 * 1024
+
+log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
@@ -73,6 +80,25 @@ class OpenRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
+        async def observed(request: Request) -> Response:
+            began_at, id = perf_counter(), begin_request(request.headers.get("x-request-id"))
+            response = await guarded(request)
+            response.headers["X-Request-Id"] = id
+            seconds, status = perf_counter() - began_at, response.status_code
+            observe_request(self.path, status, seconds)
+            # The path and never the query, which may hold a webhook's secret.
+            level = logging.DEBUG if request.method == "GET" and status < 400 else logging.INFO
+            fields = {"status": status, "seconds": round(seconds, 4)}
+            log.log(
+                level,
+                "%s %s %d",
+                request.method,
+                excerpt(request.scope["path"], 200),
+                status,
+                extra={"fields": fields},
+            )
+            return response
+
         async def guarded(request: Request) -> Response:
             try:
                 await self.authenticate(request, await services_of(request))
@@ -82,7 +108,7 @@ class OpenRoute(APIRoute):
             except Exception as error:
                 return route_problem(error)
 
-        return guarded
+        return observed
 
 
 class BackendRoute(OpenRoute):

@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from twbilling.api.credentials import Credentials
+from twbilling.api.metrics import Metrics
 from twbilling.catalog.store import Shared
 from twbilling.db.engine import Database
 from twbilling.entitlements.accounts import Accounts
@@ -28,6 +29,7 @@ class Services:
     database: Database
     shared: Shared
     credentials: Credentials
+    metrics: Metrics
     accounts: Accounts
     gate: EntitlementGate
     writer: UsageWriter

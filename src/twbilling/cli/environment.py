@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -12,6 +13,7 @@ from sqlalchemy.exc import DBAPIError
 
 from twbilling.app import open_database
 from twbilling.core.errors import StartupError
+from twbilling.core.logs import JsonFormatter
 from twbilling.core.text import excerpt
 from twbilling.db.embedded import embedded_postgres
 from twbilling.db.engine import Database, is_outage
@@ -22,9 +24,17 @@ from twbilling.settings import Settings
 Outcome = TypeVar("Outcome")
 
 
-def start_logging(level: str = "info") -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    logging.getLogger("twbilling").setLevel(level.upper())
+def start_logging(settings: Settings | None = None) -> None:
+    """A server logs JSON unless it is on a terminal. Commands, which have no settings yet, log text."""
+    handler = logging.StreamHandler()
+    as_json = settings and (
+        settings.log_format == "json" or (settings.log_format == "auto" and not sys.stderr.isatty())
+    )
+    handler.setFormatter(
+        JsonFormatter() if as_json else logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s")
+    )
+    logging.basicConfig(handlers=[handler], force=True)
+    logging.getLogger("twbilling").setLevel(settings.log_level.upper() if settings else "INFO")
 
 
 @contextmanager

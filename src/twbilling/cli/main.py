@@ -1,5 +1,6 @@
 """The `twbilling` command."""
 
+import json
 import signal
 import sys
 from importlib.metadata import version as installed_version
@@ -7,9 +8,12 @@ from typing import Annotated
 
 import typer
 
-from twbilling.cli import catalog, killbill
+from twbilling.api.application import routes
+from twbilling.cli import catalog, cutover, importing, killbill
+from twbilling.cli.demo import demo
+from twbilling.cli.doctor import doctor
 from twbilling.cli.environment import run_on_database, start_logging, with_database
-from twbilling.cli.serve import serve
+from twbilling.cli.serve import serve, worker
 from twbilling.core.errors import BillingError, StartupError
 from twbilling.db.migrate import migrate
 from twbilling.settings import load_settings
@@ -18,9 +22,14 @@ commands = typer.Typer(no_args_is_help=True, add_completion=False, pretty_except
 database = typer.Typer(help="Look after the database.", no_args_is_help=True)
 
 commands.command()(serve)
+commands.command()(worker)
+commands.command()(demo)
+commands.command()(doctor)
 commands.add_typer(database, name="db")
 commands.add_typer(catalog.commands, name="catalog")
+commands.add_typer(importing.commands, name="import")
 commands.add_typer(killbill.commands, name="killbill")
+commands.add_typer(cutover.commands, name="cutover")
 
 
 @commands.callback(invoke_without_command=True)
@@ -38,12 +47,18 @@ def upgrade() -> None:
         typer.echo(f"The schema is at {run_on_database(settings, migrate)}.")
 
 
+@commands.command()
+def openapi() -> None:
+    """Print the OpenAPI document."""
+    typer.echo(json.dumps(routes().openapi(), indent=1))
+
+
 def main() -> None:
     start_logging()
     # Unwind rather than die, so that an embedded database is stopped.
     for name in "SIGTERM", "SIGHUP":
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), lambda *_: sys.exit(0))
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     try:
         commands()
     except (StartupError, BillingError) as error:

@@ -4,7 +4,11 @@ import functools
 import gc
 import os
 import shlex
+import signal
 import socket
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -32,11 +36,21 @@ def serve(
 ) -> None:
     """Migrate, apply the catalog and serve."""
     given = load_settings()
-    start_logging(given.log_level)
+    start_logging(given)
     with listen(host, port) as listener, with_database(given) as settings:
         catalog = run_on_database(settings, lambda database: _prepared(database, settings))
         typer.echo(_welcome(given, address_of(listener), catalog))
         run_server(settings, listener, workers)
+
+
+def worker(host: Host = "127.0.0.1", port: Port = 8401) -> None:
+    """Do the background work alone, for replicas that serve with TWBILLING_WORKERS_ENABLED=false."""
+    given = load_settings().model_copy(update={"workers_enabled": True})
+    start_logging(given)
+    with listen(host, port) as listener, with_database(given) as settings:
+        run_on_database(settings, lambda database: prepare(database, settings))
+        typer.echo(f"twbilling is working in the background. Metrics: {address_of(listener)}/metrics")
+        run_server(settings, listener, 1, serving=False)
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -60,9 +74,25 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def run_server(settings: Settings, listener: socket.socket, workers: int) -> None:
-    config = uvicorn.Config(
-        functools.partial(_worker_app, settings),
+def run_server(settings: Settings, listener: socket.socket, workers: int, *, serving: bool = True) -> None:
+    if workers > 1:
+        with tempfile.TemporaryDirectory(prefix="twbilling-metrics-") as folder:
+            Multiprocess(
+                _config(functools.partial(_worker_app, settings, serving, Path(folder)), workers), [listener]
+            ).run()
+        return
+    server = uvicorn.Server(_config(functools.partial(_worker_app, settings, serving, None), 1))
+    # uvicorn raises the signal again after its orderly stop, which must not then look like a failure.
+    for stop in signal.SIGINT, signal.SIGTERM:
+        signal.signal(stop, server.handle_exit)
+    server.run([listener])
+    if not server.started:
+        raise StartupError("the server did not start; the log above has the cause")
+
+
+def _config(make_app: Callable[[], ASGIApp], workers: int) -> uvicorn.Config:
+    return uvicorn.Config(
+        make_app,
         factory=True,
         workers=workers,
         lifespan="on",
@@ -73,18 +103,11 @@ def run_server(settings: Settings, listener: socket.socket, workers: int) -> Non
         timeout_keep_alive=75,
         timeout_graceful_shutdown=20,
     )
-    if workers > 1:
-        Multiprocess(config, sockets=[listener]).run()
-        return
-    server = uvicorn.Server(config)
-    server.run([listener])
-    if not server.started:
-        raise StartupError("the server did not start; the log above has the cause")
 
 
-def _worker_app(settings: Settings) -> ASGIApp:
-    start_logging(settings.log_level)
-    app = Sidecar(settings).application()
+def _worker_app(settings: Settings, serving: bool, metrics_folder: Path | None) -> ASGIApp:
+    start_logging(settings)
+    app = Sidecar(settings, metrics_folder).application(serving=serving)
     # The collector would otherwise walk every module and cached account again and again.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)

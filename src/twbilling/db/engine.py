@@ -7,8 +7,9 @@ from enum import IntEnum
 from typing import Any, TypeAlias
 
 import asyncpg
-from sqlalchemy import exc, func, select
+from sqlalchemy import event, exc, func, select
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+from sqlalchemy.util import await_only
 
 from twbilling.core.errors import UnavailableError
 from twbilling.core.jsonio import dump_json, load_json
@@ -77,7 +78,6 @@ class Database:
         self._arguments = {"timeout": CONNECT_TIMEOUT_SECONDS, **connect_arguments(url)}
         self.engine = create_async_engine(
             "postgresql+asyncpg://",
-            async_creator=lambda: self.connect(command_timeout=STATEMENT_TIMEOUT_SECONDS),
             isolation_level="READ COMMITTED",
             pool_size=pool_size,
             max_overflow=0,
@@ -87,11 +87,33 @@ class Database:
             json_serializer=lambda value: dump_json(value).decode(),
             json_deserializer=load_json,
         )
+        self.pooled: bool | None = None
+        """Whether a pooler such as PgBouncer stands between; None until the first connection shows."""
         self._wires: list[Wire] = []
+        event.listen(self.engine.sync_engine, "do_connect", self._connect_for_pool)
 
     async def connect(self, **more: Any) -> Driver:
-        connection: Driver = await asyncpg.connect(**{**self._arguments, **more})
+        """Behind a pooler each transaction may run on another server process, so no statement is kept prepared."""
+        if self.pooled is None:
+            probe = await asyncpg.connect(**self._arguments, statement_cache_size=0)
+            try:
+                self.pooled = await probe.fetchval("SELECT pg_backend_pid()") != probe.get_server_pid()
+            finally:
+                await probe.close(timeout=1)
+        cache: dict[str, Any] = {"statement_cache_size": 0} if self.pooled else {}
+        connection: Driver = await asyncpg.connect(**self._arguments, **cache, **more)
         return connection
+
+    def _connect_for_pool(self, dialect: Any, *_: object) -> Any:
+        driver = await_only(self.connect(command_timeout=STATEMENT_TIMEOUT_SECONDS))
+
+        async def connected() -> Driver:
+            return driver
+
+        unprepared = (
+            {"prepared_statement_cache_size": 0, "prepared_statement_name_func": str} if self.pooled else {}
+        )
+        return dialect.connect(async_creator_fn=connected, **unprepared)
 
     def transaction(self) -> AbstractAsyncContextManager[AsyncConnection]:
         return self.engine.begin()

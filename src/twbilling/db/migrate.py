@@ -22,16 +22,33 @@ async def migrate(database: Database) -> str:
         return await connection.run_sync(_upgrade)
 
 
-def _upgrade(connection: Connection) -> str:
+async def is_current(database: Database) -> bool:
+    async with database.transaction() as connection:
+        current, newest = await connection.run_sync(_revisions)
+    return current == newest
+
+
+def _config(connection: Connection) -> Config:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
-    known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
-    context = MigrationContext.configure(connection, opts={"version_table_schema": SCHEMA})
-    current = context.get_current_revision()
+    return config
+
+
+def _revisions(connection: Connection) -> tuple[str | None, str]:
+    """The database's revision and the program's. One that the program does not know is refused."""
+    known = [script.revision for script in ScriptDirectory.from_config(_config(connection)).walk_revisions()]
+    current = MigrationContext.configure(
+        connection, opts={"version_table_schema": SCHEMA}
+    ).get_current_revision()
     if current is not None and current not in known:
         raise StartupError(
             f"the database has schema {current}, and this program knows up to {known[0]}: upgrade twbilling"
         )
-    if current != known[0]:
-        command.upgrade(config, "head")
-    return known[0]
+    return current, known[0]
+
+
+def _upgrade(connection: Connection) -> str:
+    current, newest = _revisions(connection)
+    if current != newest:
+        command.upgrade(_config(connection), "head")
+    return newest

@@ -116,21 +116,24 @@ subscriptions = Table(
     Column("customer_id", Id),
     _required("deliverable", JSONB),  # by provider, the last generation whose usage it can take
     _required("due_at", Instant),  # billing time
-    Column("sync_at", Instant),  # this and the next two are real time
+    Column("sync_at", Instant),  # this and those below are real time
     Column("refresh_at", Instant),
-    _required("refreshed_at", Instant, "now()"),
+    _required("refreshed_at", Instant, "now()"),  # when the last read began
+    _required("fresh_at", Instant, "now()"),  # when one last succeeded, or became wanted
     Index("subscriptions_due", "due_at"),
     _partial("subscriptions_sync", "sync_at", where="sync_at IS NOT NULL"),
     _partial("subscriptions_refresh", "refresh_at", where="refresh_at IS NOT NULL"),
     _partial("subscriptions_customer", "customer_id", where="customer_id IS NOT NULL"),
 )
 
-# Which organizations' cached snapshots to drop. Usage is not listed here.
+# Which accounts in memory are out of date. A row with an `origin` is that process's usage alone.
 changes = Table(
     "changes",
     metadata,
-    _key("transaction_id", BigInteger),
-    _key("organization_id"),
+    Column("transaction_id", BigInteger, primary_key=True, autoincrement=False),
+    _serial(),
+    Column("origin", BigInteger),
+    _required("organization_ids", ARRAY(Text)),
     _required("created_at", Instant, "now()"),
 )
 
@@ -188,6 +191,7 @@ usage_inbox = Table(
     _required("occurred_at", Instant),
     Column("properties_json", Text),
     Column("error", Text),
+    _required("created_at", Instant, "clock_timestamp()"),
     _partial("usage_inbox_waiting", "payer_id", "id", where="error IS NULL"),
 )
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from twbilling.core.backoff import backoff_seconds
 from twbilling.core.errors import UnavailableError
+from twbilling.core.logs import begin_request
 from twbilling.db.engine import is_outage
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ class Worker:
         failures = 0
         while not self._stopping:
             self._woken.clear()
+            begin_request()
             pause = self._idle_seconds
             try:
                 more = await self._step()

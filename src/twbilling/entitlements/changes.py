@@ -1,4 +1,4 @@
-"""Carries plan, status and catalog changes to every replica.
+"""Tells every replica what has changed: plans, statuses, the catalog, and whose usage.
 
 Each replica asks a few times a second which transactions have committed since it last asked. Unlike
 LISTEN, that misses nothing across a database restart and works through a connection pooler.
@@ -16,21 +16,28 @@ from twbilling.db.engine import Database
 from twbilling.entitlements.cache import AccountCache
 
 POLL_SECONDS = 0.2
-CHANGES_KEPT = timedelta(minutes=10)
+CHANGES_KEPT = timedelta(minutes=2)
 
 _NOTE = text("""
-    INSERT INTO twbilling.changes (transaction_id, organization_id)
-    SELECT pg_current_xact_id()::text::bigint, unnest(CAST(:ids AS text[])) ON CONFLICT DO NOTHING
+    INSERT INTO twbilling.changes (transaction_id, organization_ids)
+    VALUES (pg_current_xact_id()::text::bigint, CAST(:ids AS text[]))
 """)
-# Ids are not handed out in commit order, so "new" means running or not yet begun at the last poll.
+# Ids are not handed out in commit order, so "new" means running or not yet begun at the last poll. The
+# ordering steers each part to the index, whatever the planner thinks of a table that fills and empties so fast.
 _POLL = """
-    SELECT s.revision, pg_current_snapshot()::text AS snapshot, ARRAY(
-        SELECT c.organization_id FROM twbilling.changes c
-        WHERE c.transaction_id >= pg_snapshot_xmax($1::text::pg_snapshot)::text::bigint
-              AND c.transaction_id < pg_snapshot_xmax(pg_current_snapshot())::text::bigint
-           OR c.transaction_id = ANY (ARRAY(SELECT pg_snapshot_xip($1::text::pg_snapshot)::text::bigint))
-    ) AS changed
-    FROM twbilling.shared s
+    WITH new AS MATERIALIZED (
+        (SELECT origin, organization_ids FROM twbilling.changes
+         WHERE transaction_id >= pg_snapshot_xmax($1::text::pg_snapshot)::text::bigint
+           AND transaction_id < pg_snapshot_xmax(pg_current_snapshot())::text::bigint
+         ORDER BY transaction_id)
+        UNION ALL
+        SELECT c.* FROM pg_snapshot_xip($1::text::pg_snapshot) AS running, LATERAL (
+            SELECT origin, organization_ids FROM twbilling.changes
+            WHERE transaction_id = running::text::bigint ORDER BY id) c)
+    SELECT revision, pg_current_snapshot()::text AS snapshot,
+           ARRAY(SELECT DISTINCT unnest(organization_ids) FROM new WHERE origin IS NULL) AS changed,
+           ARRAY(SELECT DISTINCT unnest(organization_ids) FROM new WHERE origin <> $2) AS used
+    FROM twbilling.shared
 """
 
 
@@ -52,7 +59,7 @@ class ChangeFeed:
         began_at = monotonic()
         try:
             async with self._wire.use() as connection:
-                (row,) = await connection.fetch(_POLL, self._snapshot)
+                (row,) = await connection.fetch(_POLL, self._snapshot, self._cache.origin)
             await self._shared.catch_up(row["revision"])
         except Exception:
             self.database_away = True
@@ -62,5 +69,7 @@ class ChangeFeed:
             self._cache.invalidate_all()
         for organization_id in row["changed"]:
             self._cache.invalidate(organization_id)
+        for payer_id in row["used"]:
+            self._cache.used_elsewhere(payer_id)
         self._snapshot, self._polled_at, self.database_away = row["snapshot"], began_at, False
         return False

@@ -11,7 +11,9 @@ _NEAR_FACTOR = 10
 _MOST_NOTED = 100_000
 
 _SCHEDULE = text("""
-    UPDATE twbilling.subscriptions SET refresh_at = refreshed_at + make_interval(secs => :seconds)
+    UPDATE twbilling.subscriptions
+    SET refresh_at = refreshed_at + make_interval(secs => :seconds),
+        fresh_at = CASE WHEN refresh_at IS NULL THEN now() ELSE fresh_at END
     WHERE payer_id IN (
         SELECT payer_id FROM twbilling.subscriptions
         WHERE payer_id = ANY (CAST(:payers AS text[]))
@@ -32,8 +34,11 @@ class Demand:
         if account.snapshot.phases[-1].provider == LOCAL or not account.revision:
             return
         ttl_seconds = self._near_ttl_seconds if near else self._ttl_seconds
-        if now - entry.noted_at[near] >= ttl_seconds / 2 and len(self._noted) < _MOST_NOTED:
-            entry.noted_at[near] = now
+        if (
+            now - (entry.noted_near_at if near else entry.noted_at) >= ttl_seconds / 2
+            and len(self._noted) < _MOST_NOTED
+        ):
+            entry.noted_at, entry.noted_near_at = now, now if near else entry.noted_near_at
             self._noted[account.payer_id] = near or self._noted.get(account.payer_id, False)
 
     async def flush(self) -> bool:

@@ -8,6 +8,7 @@ from time import monotonic
 from twbilling.catalog.pricebook import PriceBook
 from twbilling.catalog.store import Shared
 from twbilling.core.errors import InvalidError, UnavailableError
+from twbilling.core.tally import counts
 from twbilling.db.engine import database_away
 from twbilling.entitlements import rule
 from twbilling.entitlements.account import Account
@@ -38,7 +39,6 @@ class EntitlementGate:
         self._feed = feed
         self._demand = demand
         self._opened = opened
-        self._ttl_seconds = settings.cache_ttl_seconds
         self._fresh_share = Decimal(settings.fresh_read_percent) / 100
         self._shadow = settings.enforcement == "shadow"
         # A moved test clock must show at once, on whichever replica is asked.
@@ -49,7 +49,7 @@ class EntitlementGate:
     ) -> Decision:
         entry = self._accounts.cache.entry(organization_id)
         away, asked_at = self._feed.database_away, monotonic()
-        if entry and not away and self._trust_memory and asked_at - entry.checked_at < self._ttl_seconds:
+        if entry and not away and self._trust_memory and asked_at < entry.trusted_until:
             answer, near = self._decide(entry.account, organization_id, meter, quantity, feature)
             if not near:
                 self._demand.note(entry, asked_at, near=False)
@@ -65,6 +65,7 @@ class EntitlementGate:
         answer, near = self._decide(entry.account, organization_id, meter, quantity, feature)
         self._demand.note(entry, asked_at, near=near)
         answer["stale"] = away
+        counts["stale_checks",] += away
         return answer
 
     def _decide(

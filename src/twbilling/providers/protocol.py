@@ -13,6 +13,7 @@ from typing import Literal, Protocol, runtime_checkable
 
 from twbilling.catalog.model import Catalog
 from twbilling.catalog.pricebook import ProviderPlan as ProviderPlan
+from twbilling.core.tally import counts
 
 SHADOW = -1
 """The generation of usage that another provider charges for, sent only to rehearse a move."""
@@ -41,6 +42,12 @@ class ProviderRefusedError(ProviderError):
     def __init__(self, message: str, *, final: bool = False) -> None:
         super().__init__(message)
         self.final = final
+
+
+def count_failure(provider: str, error: Exception) -> None:
+    counts[
+        "provider_errors", provider, "refused" if isinstance(error, ProviderRefusedError) else "unavailable"
+    ] += 1
 
 
 @dataclass(frozen=True, slots=True)

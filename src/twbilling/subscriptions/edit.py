@@ -63,6 +63,8 @@ class Edit:
         self.real_now: datetime = row.real_now
         self.sync_at: datetime | None = row.sync_at
         self.refresh_at: datetime | None = row.refresh_at
+        self.was_read = False
+        """Whether the provider has just been read."""
         self.snapshot = account.snapshot
         self.flags: dict[Flag, str | None] = {}
         self.touched: set[str] = set()
@@ -203,6 +205,8 @@ class Edit:
         if before.subscription.move and self.sub.next_provider != before.subscription.next_provider:
             await drop_shadows(self.connection, payer_id)
         values.update(sync_at=self.sync_at, refresh_at=self.refresh_at)
+        if self.was_read or (self.refresh_at and not self._row.refresh_at):
+            values["fresh_at"] = self.real_now
         if changed := {name: value for name, value in values.items() if value != getattr(self._row, name)}:
             await execute(update(subscriptions).where(subscriptions.c.payer_id == payer_id).values(changed))
         if self.touched:

@@ -20,7 +20,13 @@ from twbilling.db.engine import Database
 from twbilling.db.leases import leased
 from twbilling.db.tables import provider_states, subscriptions
 from twbilling.journal.audit import INSERT_AUDIT, Actor
-from twbilling.providers.protocol import Drift, Provider, ProviderError, ProviderUnavailableError
+from twbilling.providers.protocol import (
+    Drift,
+    Provider,
+    ProviderError,
+    ProviderUnavailableError,
+    count_failure,
+)
 from twbilling.providers.registry import Providers
 
 _NEXT_PROVIDER = subscriptions.c.record["subscription"]["move"]["to"].astext
@@ -100,6 +106,7 @@ class Reconciling:
                 result = await provider.reconcile(catalog, dry_run=dry_run)
                 plans = {} if dry_run else await provider.read_plans(catalog)
             except ProviderError as error:
+                count_failure(provider.name, error)
                 report.errors.append(f"{provider.name}: {excerpt(error)}")
                 log.warning("reconciling failed: %s", report.errors[-1])
                 if isinstance(error, ProviderUnavailableError):

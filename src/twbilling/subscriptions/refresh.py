@@ -15,7 +15,7 @@ from twbilling.db.tables import daily_usage, subscriptions
 from twbilling.entitlements.account import NOTHING, POOL
 from twbilling.entitlements.snapshot import ProviderValues
 from twbilling.journal.audit import Actor
-from twbilling.providers.protocol import ProviderError, ProviderUnavailableError, Reading
+from twbilling.providers.protocol import ProviderError, ProviderUnavailableError, Reading, count_failure
 from twbilling.subscriptions.edit import Edit
 from twbilling.subscriptions.link import Link
 from twbilling.subscriptions.record import read_record
@@ -73,11 +73,13 @@ class Refresher:
             try:
                 reading = await self._store.providers[provider].read(shared.book.catalog, customer)
             except ProviderError as error:
+                count_failure(provider, error)
                 if isinstance(error, ProviderUnavailableError):
                     self._store.providers.breakers[provider].failed(error.pause_seconds)
                 return log.warning("%s: reading %s failed: %s", provider, payer_id, excerpt(error))
             self._store.providers.breakers[provider].succeeded()
         async with self._store.edit(payer_id, _ACTOR) as edit:
+            edit.was_read = True
             if edit.refresh_at == claimed_until:
                 edit.refresh_at = None
             if reading and (edit.sub.provider != provider or _marks(edit.link) != _marks(record.link)):

@@ -16,6 +16,7 @@ from twbilling.providers.protocol import (
     Provider,
     ProviderError,
     ProviderUnavailableError,
+    count_failure,
 )
 from twbilling.subscriptions import lifecycle
 from twbilling.subscriptions.calls import Answer, Call
@@ -135,6 +136,7 @@ class ProviderSync:
         try:
             answer = await call.make()
         except Exception as error:
+            count_failure(call.provider.name, error)
             if isinstance(error, ProviderUnavailableError):
                 breaker.failed(error.pause_seconds)
             what = f"{call.provider.name}: {call.step.kind} of {call.customer.organization_id}"

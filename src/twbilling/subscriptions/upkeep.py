@@ -51,9 +51,13 @@ class Upkeep:
                         await connection.execute(later)
         return bool(held)
 
-    async def prune(self) -> bool:
+    async def prune_changes(self) -> bool:
         async with self._store.database.transaction() as connection:
             await connection.execute(delete(changes).where(changes.c.created_at < func.now() - CHANGES_KEPT))
+        return False
+
+    async def prune_messages(self) -> bool:
+        async with self._store.database.transaction() as connection:
             await connection.execute(delete(leases).where(leases.c.expires_at < func.now() - CHANGES_KEPT))
             await connection.execute(
                 delete(event_outbox).where(event_outbox.c.sent_at < func.now() - MESSAGES_KEPT)

@@ -33,7 +33,7 @@ _DUE_PAYERS = text(f"""
 """)
 _COLUMNS = """
     e.payer_id, e.idempotency_key, e.event_type, e.billable, e.unit, e.occurred_at, e.properties_json,
-    e.charged, e.price, e.generation, e.attempts, e.batch_id, e.first_tried_at
+    e.charged, e.price, e.generation, e.attempts, e.batch_id, e.first_tried_at, e.correlation_id
 """
 _DUE_ROWS = text(f"""
     SELECT {_COLUMNS} FROM twbilling.subscriptions s, LATERAL (
@@ -122,6 +122,7 @@ class Pending:
     attempts: int
     batch_id: str | None
     first_tried_at: datetime | None
+    correlation_id: str | None
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,6 +12,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from twbilling.catalog.store import Shared
 from twbilling.core.backoff import Breaker, backoff_seconds
+from twbilling.core.logs import begin_request
+from twbilling.core.tally import counts
 from twbilling.core.text import excerpt
 from twbilling.db.engine import Database
 from twbilling.db.leases import leased
@@ -24,6 +26,7 @@ from twbilling.providers.protocol import (
     ProviderUnavailableError,
     UsageBatch,
     UsageEvent,
+    count_failure,
 )
 from twbilling.usage import outbox
 from twbilling.usage.commands import SHADOW_PREFIX
@@ -116,6 +119,7 @@ class UsageReporter:
             )
             for row in rows
         )
+        begin_request(rows[0].correlation_id if len(rows) == 1 else batch_id)
         async with self._calls:
             if self._breaker.paused:
                 return []
@@ -125,12 +129,14 @@ class UsageReporter:
             except Exception as error:
                 return self._failed(rows, error)
         self._breaker.succeeded()
+        counts["usage_delivered", self._provider.name] += len(rows)
         return [Mark(row.payer_id, row.idempotency_key) for row in rows]
 
     def _failed(self, rows: list[Pending], error: Exception) -> list[Mark]:
         wait_seconds = error.retry_after_seconds if isinstance(error, ProviderUnavailableError) else None
         refused = isinstance(error, ProviderRefusedError)
         final = isinstance(error, ProviderRefusedError) and error.final
+        count_failure(self._provider.name, error)
         if not isinstance(error, ProviderError):
             log.exception("sending usage failed", exc_info=error)
         if not refused:

@@ -14,6 +14,7 @@ from twbilling.catalog.store import Shared
 from twbilling.core.batcher import Batcher
 from twbilling.core.errors import BillingError, UnavailableError
 from twbilling.core.jsonio import dump_json
+from twbilling.core.tally import counts
 from twbilling.db.engine import Database, Driver, database_away, is_outage
 from twbilling.entitlements.account import Recorded
 from twbilling.entitlements.accounts import Accounts
@@ -36,9 +37,10 @@ async def commit_group(
     shared_revision: int,
     expected: list[Expected],
     unused_keys: list[KeyRow],
+    origin: int | None = None,
 ) -> list[str]:
     """Returns the payers for whom nothing was written."""
-    work = dump_json(writes.document(shared_revision, expected, unused_keys)).decode()
+    work = dump_json(writes.document(origin, shared_revision, expected, unused_keys)).decode()
     stale: list[str] = await connection.fetchval("SELECT twbilling.commit_group($1::text::jsonb)", work)
     return stale
 
@@ -137,7 +139,15 @@ class UsageWriter:
                 keys.append(KeyRow(account.payer_id, command.key))
         if ledgers:
             async with self._wire.use() as connection:
-                stale = await commit_group(connection, writes, book.revision, _expected(ledgers, False), keys)
+                stale = await commit_group(
+                    connection,
+                    writes,
+                    book.revision,
+                    _expected(ledgers, False),
+                    keys,
+                    self._accounts.cache.origin,
+                )
+            counts["write_groups", "from_memory"] += 1
             self._accept(jobs, ledgers, stale, began_at)
 
     async def _write_locked(self, jobs: list[_Job]) -> None:
@@ -173,8 +183,11 @@ class UsageWriter:
                     ledger.count_inbox(inbox)
                 if len(inbox) < INBOX_ROWS_AT_ONCE or type(job.command) is Command:
                     job.payer_id, job.result = account.payer_id, ledger.apply(job.command)
-            stale = await commit_group(connection, writes, book.revision, _expected(ledgers, True), [])
+            stale = await commit_group(
+                connection, writes, book.revision, _expected(ledgers, True), [], self._accounts.cache.origin
+            )
             await connection.execute("COMMIT")
+        counts["write_groups", "locked"] += 1
         self._accept(jobs, ledgers, stale, began_at)
         await self._enrol_writers(unknown, now)
 

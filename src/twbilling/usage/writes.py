@@ -92,7 +92,7 @@ class Writes:
         self.announcements: list[Announcement] = []
 
     def document(
-        self, shared_revision: int, expected: list[Expected], unused_keys: list[KeyRow]
+        self, origin: int | None, shared_revision: int, expected: list[Expected], unused_keys: list[KeyRow]
     ) -> dict[str, Any]:
         seldom = {
             "gauges": list(self.gauges.values()),
@@ -103,6 +103,7 @@ class Writes:
             "announcements": self.announcements,
         }
         return {
+            "origin": origin,
             "shared_revision": shared_revision,
             "accounts": expected,
             "keys": unused_keys,

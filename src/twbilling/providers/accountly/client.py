@@ -12,6 +12,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt,
 from twbilling.catalog.model import KillBillNames
 from twbilling.core.amounts import decimal_text
 from twbilling.core.jsonio import dump_json
+from twbilling.core.logs import request_id_header
 from twbilling.providers.accountly import replies
 from twbilling.providers.accountly.replies import Acknowledgement, Listing, parse
 from twbilling.providers.accountly.tokens import TokenCache
@@ -192,7 +193,7 @@ class AccountlyBillingClient:
         # A 401 means that nothing was done, so any call may be sent again with a new token.
         for _ in range(2):
             token = await self._tokens.get()
-            signed = {**headers, "Authorization": f"Bearer {token}"}
+            signed = {**headers, **request_id_header(), "Authorization": f"Bearer {token}"}
             reply = await self._transport.send("Accountly", method, url, signed, body)
             if reply.status != 401:
                 return _accepted(reply)
