@@ -19,7 +19,6 @@ from twbilling.subscriptions.record import Record
 from twbilling.subscriptions.store import SubscriptionStore
 
 _TRIES, _PAUSE_SECONDS = 25, 0.2
-_BY_HAND = "Set it right through /admin/organizations/{id}/plan and /provider, then import again"
 _COLUMNS = {
     "status": "status",
     "plan_code": "plan",
@@ -44,14 +43,18 @@ def reason_to_leave(row: OrganizationRow, existing: Existing, wanted: Record) ->
         return f"it is a tenant of {existing.payer_id}, and has no subscription of its own"
     if existing.imported:
         return differences(existing.imported, row.standing)
-    if not existing.changed:
-        objection = records.objection(have, wanted)
-        return objection and f"{objection}. {_BY_HAND}"
+    if _is_open(existing, wanted):
+        return records.objection(have, wanted, charged=existing.charged_at_stripe)
     if records.agrees(have, wanted):
         return None
     sub = have.subscription
     now_on = f"{sub.plan_in_force or 'no plan'}, {sub.status}, at {sub.provider}"
-    return f"its subscription has been changed here ({now_on}). If the file is right: {_BY_HAND}"
+    return f"its subscription has been changed here ({now_on}). {records.BY_HAND}"
+
+
+def _is_open(existing: Existing, wanted: Record) -> bool:
+    """Whether taking the row's subscription would undo nothing that anyone has done."""
+    return not existing.changed or records.awaits_link(existing.record, wanted)
 
 
 async def adopt(store: SubscriptionStore, row: OrganizationRow, wanted: Record, actor: Actor) -> str | None:
@@ -76,8 +79,10 @@ async def _adopt(edit: Edit, row: OrganizationRow, wanted: Record) -> str | None
     existing = replace(stored, record=edit.record())
     if (reason := reason_to_leave(row, existing, wanted)) or existing.imported:
         return reason
-    if not existing.changed:
-        standing = row.standing
+    if _is_open(existing, wanted):
+        standing, spare = row.standing, edit.link_to(STRIPE).customer_id
+        if standing.customer_id and spare not in (None, standing.customer_id):
+            edit.audit("provider.linked", customerId=standing.customer_id, replacedCustomerId=spare)
         record = records.adopted(
             existing.record, wanted, edit.now, dated=standing.live and bool(standing.period_end)
         )

@@ -15,14 +15,17 @@ from twbilling.subscriptions.record import Record, read_record
 
 IMPORTED = "organization.imported"
 
-# Two kinds of change come about with nobody asking for them.
+# The actions left out come about unasked, or touch nothing that a row sets.
 _ORGANIZATIONS = text(f"""
     SELECT o.id, o.payer_id, s.record::text,
            (SELECT a.details::text FROM twbilling.audit a
             WHERE a.payer_id = o.id AND a.action = '{IMPORTED}' ORDER BY a.id LIMIT 1) AS imported,
            (SELECT true FROM twbilling.audit a
             WHERE a.payer_id = o.id AND a.action LIKE 'subscription.%'
-              AND a.action NOT IN ('subscription.renewal_moved', 'subscription.trial_ended') LIMIT 1) AS changed
+              AND a.action NOT IN ('subscription.renewal_moved', 'subscription.trial_ended',
+                                   'subscription.spend_cap_set') LIMIT 1) AS changed,
+           (SELECT true FROM twbilling.period_usage u
+            WHERE u.payer_id = o.id AND u.provider = 'stripe' AND u.charged > 0 LIMIT 1) AS charged
     FROM unnest(CAST(:ids AS text[])) AS g (id),
          LATERAL (SELECT id, payer_id FROM twbilling.organizations WHERE id = g.id LIMIT 1) o,
          LATERAL (SELECT record FROM twbilling.subscriptions WHERE payer_id = o.payer_id LIMIT 1) s
@@ -58,6 +61,7 @@ class Existing:
     """What the file said when it was imported."""
     changed: bool
     """Whether its subscription has changed since it was created."""
+    charged_at_stripe: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,8 +82,9 @@ async def existing_organizations(connection: AsyncConnection, ids: Collection[st
             read_record(msgspec.json.decode(record)),
             imported and msgspec.json.decode(imported, type=Standing),
             bool(changed),
+            bool(charged),
         )
-        for id, payer_id, record, imported, changed in rows
+        for id, payer_id, record, imported, changed, charged in rows
     }
 
 

@@ -15,8 +15,12 @@ _GAPS = " \xa0\u202f\u2009'\u2019"
 
 def _form(mark: str, other: str) -> re.Pattern[str]:
     gap = f"[{other}{_GAPS}]"
-    grouped = rf"[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"  # the second is India's
-    return re.compile(rf"([+-]?)(\d+|{grouped}|(?=[{mark}]\d))(?:[{mark}](\d*))?([eE]-\d+)?", re.ASCII)
+    thousands = rf"[1-9]\d{{0,2}}(?P<gap>{gap})\d{{3}}(?:(?P=gap)\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if other == "," else ""
+    whole = rf"\d+|{thousands}{lakhs}|(?=[{mark}]\d)"
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?P<whole>{whole})(?:[{mark}](?P<part>\d*))?(?P<power>[eE]-\d+)?", re.ASCII
+    )
 
 
 _FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
@@ -30,7 +34,7 @@ def read_number(value: object, mark: DecimalMark | None) -> Decimal:
             "may have lost digits to a spreadsheet. Format the column as a number and save again"
         )
     readings = {
-        f"{found[1]}{re.sub(r'[^0-9]', '', found[2]) or 0}.{found[3] or 0}{found[4] or ''}"
+        _plain(found)
         for name, form in _FORMS.items()
         if mark in (None, name) and (found := form.fullmatch(value.replace("\u2212", "-")))
     }
@@ -39,6 +43,11 @@ def read_number(value: object, mark: DecimalMark | None) -> Decimal:
     if len(readings) > 1:
         raise ValueError("may have decimals or thousands. Give --decimal point or --decimal comma")
     return read_decimal(readings.pop())
+
+
+def _plain(found: re.Match[str]) -> str:
+    whole = re.sub("[^0-9]", "", found["whole"])
+    return f"{found['sign']}{whole or 0}.{found['part'] or 0}{found['power'] or ''}"
 
 
 def read_dollars(value: object, mark: DecimalMark | None) -> Decimal:

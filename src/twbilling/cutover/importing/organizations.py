@@ -33,7 +33,7 @@ from twbilling.entitlements.snapshot import LOCAL
 from twbilling.journal.audit import Actor
 from twbilling.providers.protocol import Provider
 from twbilling.subscriptions.enrolment import Enrolment, Newcomer
-from twbilling.subscriptions.record import Record, policy_for
+from twbilling.subscriptions.record import NO_LINK, Record, policy_for
 from twbilling.subscriptions.store import SubscriptionStore
 from twbilling.usage.commands import Import, event_key
 from twbilling.usage.writer import UsageWriter
@@ -80,7 +80,7 @@ class OrganizationImporter:
         existing = await self._existing([row for row, _ in doubtful])
         for row, fault in doubtful:
             known = existing.get(row.id)
-            if known is None or not (known.imported or known.changed):  # else the row sets no subscription
+            if known is None or not (known.imported or known.changed):  # else it cannot start a charge
                 self.scratch.refuse(row.number, *fault)
 
     async def write(self, items: Sequence[OrganizationRow], tally: Tally, *, dry_run: bool) -> None:
@@ -178,6 +178,9 @@ class OrganizationImporter:
                 reason = await adopt(self._store, row, wanted, self._actor)
             if not reason:
                 self._count("updated", row.standing, wanted, tally)
+                spare = existing.record.links.get(STRIPE, NO_LINK).customer_id
+                if row.standing.customer_id and spare not in (None, row.standing.customer_id):
+                    tally.notes["a second Stripe customer, made by live traffic and now unused"] += 1
                 return True
         self.scratch.leave(row.number, row.id, reason)
         return False

@@ -6,10 +6,14 @@ from datetime import datetime, timedelta
 from twbilling.catalog.model import Catalog
 from twbilling.core.periods import Cycle, add_months, midnight, month_from, period_of, reanchored
 from twbilling.cutover.importing.organization_rows import STRIPE, Standing
+from twbilling.entitlements.snapshot import LOCAL
+from twbilling.providers.stripe.names import is_placeholder
 from twbilling.subscriptions import lifecycle
 from twbilling.subscriptions.link import Link
 from twbilling.subscriptions.record import NO_LINK, Record
 from twbilling.subscriptions.state import NO_INVOICE, Change, Debt, Policy, Subscription, Trial
+
+BY_HAND = "If the file is right, set its plan or link its ids through the admin API, and import again"
 
 
 def paid_plan(standing: Standing, catalog: Catalog) -> str | None:
@@ -84,13 +88,26 @@ def agrees(have: Record, wanted: Record) -> bool:
     )
 
 
-def objection(have: Record, wanted: Record) -> str | None:
-    """Why an organization that nobody has changed yet still cannot take the row's subscription."""
+def awaits_link(have: Record, wanted: Record) -> bool:
+    """Whether an operator has only put it on the row's plan by hand, while Stripe goes on charging for that."""
+    sub = have.subscription
+    plain = sub.provider == LOCAL and not (
+        have.links or sub.generation or sub.pending or sub.debt or sub.move
+    )
+    return plain and wanted.link.plan_code is not None and wanted.link.plan_code == sub.paid_plan
+
+
+def objection(have: Record, wanted: Record, *, charged: bool) -> str | None:
+    """Why an organization that nobody has changed yet still cannot take the row's Stripe ids."""
     ours, theirs = have.links.get(STRIPE, NO_LINK), wanted.links.get(STRIPE)
-    if theirs and ours.customer_id not in (None, theirs.customer_id):
-        return f"it has the Stripe customer {ours.customer_id} already"
-    if theirs and (ours.plan_code or ours.attempt) and not agrees(have, wanted):
-        return f"it has the Stripe subscription {ours.subscription_id or 'that is being made'} already"
+    if theirs is None or agrees(have, wanted):
+        return None
+    if ours.attempt:
+        return "a call to Stripe is unanswered. Import again"
+    if ours.plan_code and not is_placeholder(ours.subscription_id):
+        return f"it has the Stripe subscription {ours.subscription_id} already. {BY_HAND}"
+    if charged and ours.customer_id not in (None, theirs.customer_id):
+        return f"its usage is charged to the Stripe customer {ours.customer_id} already. {BY_HAND}"
     return None
 
 
@@ -115,7 +132,7 @@ def adopted(have: Record, wanted: Record, now: datetime, *, dated: bool) -> Reco
     if (link := wanted.links.get(STRIPE)) and not agrees(have, wanted):
         links[STRIPE] = replace(link, generation=sub.generation) if link.plan_code else link
     # A subscription that the sidecar made, and that goes on, keeps the renewal day it has at its provider.
-    kept = sub.provider == before.provider and have.link.plan_code and not (link and link.plan_code)
+    kept = sub.provider == before.provider and have.link.plan_code and not link
     if dated and not kept and period_of(new.cycles, now).end != period_of(sub.cycles, now).end:
         sub = replace(sub, cycles=reanchored(sub.cycles, new.cycles[-1].anchor, now))
     return replace(have, subscription=before if sub == before else lifecycle.touched(sub, now), links=links)
