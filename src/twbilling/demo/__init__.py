@@ -1,0 +1,1 @@
+"""Sample organizations with a past, for `twbilling demo`."""
