@@ -28,6 +28,8 @@ class Subscription:
     killbill_id: str = field(default_factory=lambda: new_id())
     bundle_id: str = field(default_factory=lambda: new_id())
     status: str = "Active"
+    started_at: datetime | None = None
+    ended_at: datetime | None = None
 
     @property
     def plan_code(self):
@@ -72,6 +74,7 @@ class AccountlyApi:
 
     def clear_state(self):
         self.killbill_down = False
+        self.now = None  # a test sets it to learn when subscriptions start and end
         self.refuse_usage = lambda body: False
         self.periods = {"Month", "Day"}
         self.token_lifetime_seconds = 300
@@ -227,7 +230,7 @@ class AccountlyApi:
         need(not repeat, "Subscriber already has an active subscription to this plan")
         need(subscriber.killbill_account_id, "Subscriber has no Kill Bill account")
         need(not self.killbill_down, "Kill Bill request failed: connection refused")
-        subscription = Subscription(plan)
+        subscription = Subscription(plan, started_at=self.now)
         await self.announce(subscriber, subscription, plan, "Active")
         subscriber.subscriptions.append(subscription)
         self._statuses.pop(subscriber.external_ref, None)
@@ -244,7 +247,7 @@ class AccountlyApi:
         if plan:
             subscription.plan = plan
         else:
-            subscription.status = "Canceled"
+            subscription.status, subscription.ended_at = "Canceled", self.now
             self._statuses.pop(subscriber.external_ref, None)
         return 204, None
 

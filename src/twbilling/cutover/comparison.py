@@ -1,0 +1,122 @@
+"""What the sidecar expects of a provider, set against what that provider says. Pure functions."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Literal
+
+from twbilling.core.amounts import ZERO, decimal_text
+from twbilling.cutover.tally import Cause, Delivery
+from twbilling.providers.protocol import Inspection
+from twbilling.subscriptions.state import Subscription
+
+Role = Literal["billing", "target", "former"]
+Result = Literal["differs", "unreachable", "unknown", "pending", "match", "unchecked"]
+"""From worst to best. `pending` is a change on its way; `unchecked` means there is no provider to ask."""
+Subject = Literal["plan", "status", "balance", "usage"]
+Value = str | Decimal | None
+
+NONE = "none"
+_WORST_FIRST: tuple[Result, ...] = ("differs", "unreachable", "unknown", "pending", "match")
+
+
+@dataclass(frozen=True, slots=True)
+class Side:
+    """One provider's view of the organization."""
+
+    provider: str
+    role: Role
+    customer_id: str | None
+    seen: Inspection
+    error: str | None = None
+    changing: bool = False
+    """A call to it is due, or the subscription changed while it was being asked."""
+    shows_debts: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Cell:
+    expected: Value
+    found: Value
+    result: Result
+    note: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    subject: Subject
+    sidecar: Value
+    cells: tuple[Cell, ...]
+    """One for each side."""
+    meter: str | None = None
+    kept_back: Mapping[Cause, Decimal] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.meter or self.subject
+
+
+def worst(results: Iterable[Result]) -> Result:
+    return min(results, key=_WORST_FIRST.index, default="unchecked")
+
+
+def plan_cell(sub: Subscription, side: Side) -> Cell:
+    """A trial is the sidecar's own, so a provider has the plan beneath it."""
+    expected = (sub.paid_plan if side.role == "billing" else None) or NONE
+    found = NONE if side.seen.status == "canceled" else side.seen.plan_code
+    return _judged(side, expected, found, agrees=found == expected)
+
+
+def status_cell(sub: Subscription, side: Side) -> Cell:
+    live = side.role == "billing" and sub.paid_plan is not None
+    expected = NONE if not live else "past_due" if sub.debt else "active"
+    status = side.seen.status
+    found = NONE if status == "canceled" else None if status == "unknown" else status
+    if (expected, found) == ("past_due", "active") and not side.shows_debts:
+        return Cell(expected, found, "unknown", "it may read active through a failed payment")
+    return _judged(side, expected, found, agrees=found == expected)
+
+
+def balance_cell(sub: Subscription, side: Side) -> Cell:
+    """The sidecar keeps no balance, but it knows which side of zero one should be on."""
+    owed = side.seen.balance or ZERO
+    if side.role == "former":
+        expected, agrees = "settled", owed == 0
+    elif side.role == "target":
+        expected, agrees = "nothing owed", owed <= 0
+    elif sub.debt:
+        expected, agrees = "owed", owed > 0
+    else:
+        expected, agrees = "nothing overdue", owed <= 0 or side.seen.status != "past_due"
+    return _judged(side, expected, side.seen.balance, agrees=agrees)
+
+
+def usage_cell(side: Side, meter: str, before: Delivery, after: Delivery) -> Cell:
+    """The provider was asked between two readings of the outbox, so traffic moves only the upper bound."""
+    found = None if side.seen.usage is None else side.seen.usage.get(meter, ZERO)
+    if after.failed:
+        return Cell(before.sent, found, "differs", f"{decimal_text(after.failed)} FAILED in the outbox")
+    if found is None:
+        return _untold(side, before.sent)
+    if before.sent <= found <= after.most:
+        waiting = f"{decimal_text(after.waiting)} on its way" if after.waiting else None
+        return Cell(found, found, "match", waiting)
+    if before.sent - before.just_sent <= found < before.sent:
+        return Cell(before.sent, found, "pending", "the rest was sent within the last minute")
+    if found < before.sent:
+        return Cell(before.sent, found, "differs", f"{decimal_text(before.sent - found)} missing")
+    return Cell(
+        after.most, found, "differs", f"{decimal_text(found - after.most)} that the sidecar never sent"
+    )
+
+
+def _judged(side: Side, expected: Value, found: Value, *, agrees: bool) -> Cell:
+    if found is None:
+        return _untold(side, expected)
+    if agrees:
+        return Cell(expected, found, "match")
+    return Cell(expected, found, "pending" if side.changing else "differs")
+
+
+def _untold(side: Side, expected: Value) -> Cell:
+    return Cell(expected, None, "unreachable" if side.error else "unknown")

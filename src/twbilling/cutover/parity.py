@@ -1,0 +1,103 @@
+"""Asks an organization's providers what they have, and sets that beside the sidecar's records."""
+
+from dataclasses import dataclass, replace
+
+from twbilling.core.periods import Window, period_of
+from twbilling.core.text import excerpt
+from twbilling.cutover import comparison, tally
+from twbilling.cutover.comparison import NONE, Line, Result, Role, Side
+from twbilling.cutover.tally import Delivery, Metered
+from twbilling.entitlements.snapshot import LOCAL
+from twbilling.providers.protocol import Inspecting, Inspection, Invoicing, ProviderError
+from twbilling.subscriptions.record import NO_LINK, offers
+from twbilling.subscriptions.store import Standing, SubscriptionStore
+from twbilling.usage.commands import MAX_BACKDATING
+
+_NOTHING = Delivery()
+
+
+@dataclass(frozen=True, slots=True)
+class Parity:
+    standing: Standing
+    """From before the providers were asked."""
+    period: Window
+    sides: tuple[Side, ...]
+    lines: tuple[Line, ...]
+    would_block: dict[str, int]
+
+    @property
+    def result(self) -> Result:
+        return comparison.worst(cell.result for line in self.lines for cell in line.cells)
+
+    def side(self, role: Role) -> Side | None:
+        return next((side for side in self.sides if side.role == role), None)
+
+
+async def parity_of(store: SubscriptionStore, payer_id: str, target: str | None = None) -> Parity:
+    """The provider that bills it, and `target` or else the one it is moving to or has lately left."""
+    standing = await store.standing(payer_id)
+    sub, period = standing.sub, period_of(standing.sub.cycles, standing.now)
+    async with store.database.transaction() as connection:
+        snapshot = await tally.read_snapshot(connection, payer_id)
+        before = await tally.deliveries(connection, payer_id, snapshot, period)
+    asked = [
+        await _ask(store, standing, name, role, period) for name, role in _roles(store, standing, target)
+    ]
+    async with store.database.transaction() as connection:
+        after = await tally.deliveries(connection, payer_id, snapshot, period)
+        metered, would_block = await tally.metered(connection, payer_id, snapshot, period)
+    later = await store.standing(payer_id)
+
+    busy = {name for each in (standing, later) for name, _ in each.record.steps()}
+    changed = later.sub.version != sub.version
+    sides = tuple(replace(side, changing=changed or side.provider in busy) for side in asked)
+    lines = [
+        Line("plan", sub.plan_in_force or NONE, tuple(comparison.plan_cell(sub, side) for side in sides)),
+        Line("status", sub.status, tuple(comparison.status_cell(sub, side) for side in sides)),
+        Line(
+            "balance",
+            "in debt" if sub.debt else "no debt",
+            tuple(comparison.balance_cell(sub, side) for side in sides),
+        ),
+    ]
+    for meter in store.shared.book.catalog.meters:
+        own = metered.get(meter, Metered())
+        cells = tuple(
+            comparison.usage_cell(
+                side, meter, *(each.get((side.provider, meter), _NOTHING) for each in (before, after))
+            )
+            for side in sides
+        )
+        lines.append(Line("usage", own.used, cells, meter, own.kept_back))
+    return Parity(standing, period, sides, tuple(lines), would_block)
+
+
+def _roles(store: SubscriptionStore, standing: Standing, target: str | None) -> list[tuple[str, Role]]:
+    sub = standing.sub
+    roles: list[tuple[str, Role]] = [(sub.provider, "billing")]
+    if target := target or sub.next_provider:
+        roles.append((target, "target"))
+    elif (
+        sub.moved_from in store.providers.by_name
+        and sub.moved_at
+        and standing.now < sub.moved_at + MAX_BACKDATING
+    ):
+        roles.append((sub.moved_from, "former"))
+    return [(name, role) for name, role in roles if name != LOCAL]
+
+
+async def _ask(store: SubscriptionStore, standing: Standing, name: str, role: Role, period: Window) -> Side:
+    provider, catalog, record = store.providers[name], store.shared.book.catalog, standing.record
+    customer = record.customer(standing.id, name, catalog.currency)
+    if record.links.get(name, NO_LINK).plan_code is None:
+        customer = replace(customer, generation=standing.sub.generation)
+    side = Side(name, role, customer.customer_id, Inspection(), shows_debts=offers(type(provider), Invoicing))
+    try:
+        if isinstance(provider, Inspecting):
+            return replace(side, seen=await provider.inspect(catalog, customer, *period))
+        if customer.customer_id is None:
+            return side
+        reading = await provider.read(catalog, customer)
+        return replace(side, seen=Inspection(reading.status, reading.plan_code))
+    except ProviderError as error:
+        return replace(side, error=excerpt(error))

@@ -1,0 +1,199 @@
+"""Parity as the routine audit of one provider, and the command's answers to bad input."""
+
+import csv
+import io
+import os
+import pty
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from decimal import Decimal
+
+import pytest
+
+from tests.cutover.world import ANCHORED, NEEDS_ATTENTION, json_in, outcomes, world_of
+from tests.support.sidecar import ISSUED, command, eventually, ok, refused, unique
+
+
+@pytest.fixture(scope="module")
+def world(start_shared):
+    with world_of(start_shared, "killbill", "accountly", TWBILLING_ENFORCEMENT="shadow") as world:
+        yield world
+
+
+@pytest.fixture
+def org(world):
+    yield world.organization(unique("org"), "tw-pro")
+    world.killbill.faults.clear()
+
+
+def at_killbill(world, org, name):
+    return world.parity(org.id)["lines"][name]["providers"]["killbill"]
+
+
+def is_usage(method, path):
+    return (method, path) == ("POST", "/1.0/kb/usages")
+
+
+def test_units_that_grants_and_overrides_cover_are_shown_as_kept_back(world, org):
+    assert org.grant(300).is_success and org.override(limit=50200).is_success
+    ok(org.consume(51000))
+    trying = world.organization(unique("org"))
+    ok(trying.start_trial())
+    ok(trying.consume(7))
+    world.settle()
+
+    found = world.parity(org.id)
+    line = found["lines"][ISSUED]
+    assert (found["result"], line["sidecar"]) == ("match", 51000)
+    assert line["keptBack"] == {"grants": 300, "overrides": 200}
+    assert line["providers"]["killbill"]["found"] == 50500
+    found = world.parity(trying.id)
+    assert (found["result"], found["lines"][ISSUED]["keptBack"]) == ("match", {"trial": 7})
+
+
+def test_usage_on_its_way_or_from_before_the_subscription_is_no_difference(world, org):
+    world.use(org, when="03-01")
+    world.settle()
+    world.killbill.faults.only, world.killbill.faults.down = is_usage, True
+    ok(org.consume(5))
+    cell = at_killbill(world, org, ISSUED)
+    assert cell == {"expected": 0, "found": 0, "result": "match", "note": "5 on its way"}
+    world.killbill.faults.clear()
+
+    done = threading.Event()
+
+    def traffic():
+        while not done.wait(0.01):
+            ok(org.consume())
+
+    sender = threading.Thread(target=traffic)
+    sender.start()
+    seen = {}
+
+    def totals_seen():
+        found = world.parity(org.id)
+        seen[found["lines"][ISSUED]["providers"]["killbill"]["found"]] = found["result"]
+        assert found["result"] == "match", found
+        return len(seen) >= 3
+
+    try:
+        eventually(totals_seen)
+    finally:
+        done.set()
+        sender.join()
+
+
+def test_lost_or_foreign_usage_fails_parity_and_holds_the_organization(world, org):
+    ok(org.consume(12))
+    ok(org.consume(Decimal("2.5"), ANCHORED))
+    world.settle()
+    records = {each.unit: each for each in world.killbill.subscriptions(org.id)[0].usage}
+    records[ISSUED].amount -= 2
+    assert at_killbill(world, org, ISSUED)["result"] == "pending"
+    records[ANCHORED].amount += 1
+    with world.sidecar.connect() as db:
+        db.execute("UPDATE twbilling.usage_outbox SET sent_at = sent_at - interval '2 minutes'")
+
+    table = world.cutover("parity", org.id, status=NEEDS_ATTENTION)
+    assert "10 DIFFERS: 2 missing" in table and "3.5 DIFFERS: 1 that the sidecar never sent" in table
+    listed = json_in(world.cutover("parity", "--all", "--differences", "--format", "json", status=3))
+    assert [each["organizationId"] for each in listed] == [org.id]
+    output = world.cutover("run", org.id, "--to", "accountly", "--accept-unknown", status=NEEDS_ATTENTION)
+    assert f"held: it fails parity on {ISSUED} at killbill: 2 missing" in output
+    records[ISSUED].amount, records[ANCHORED].amount = 12, Decimal("2.5")
+
+
+def test_a_plan_changed_behind_the_sidecars_back_is_a_difference(world, org):
+    changes = world.killbill.subscriptions(org.id)[0].changes
+    since, plan = changes[-1]
+    changes[-1] = since, "trustweave-enterprise-monthly"
+    cell = at_killbill(world, org, "plan")
+    changes[-1] = since, plan
+    assert (cell["expected"], cell["found"], cell["result"]) == ("tw-pro", "tw-enterprise", "differs")
+
+
+def test_what_accountly_cannot_tell_is_unknown_and_text_stays_text(world):
+    name = '=HYPERLINK("x"), [/bold]'
+    org = world.organization(unique("org"), name=name)
+    world.killbill.give_credit(org.id, "4.50")
+    for _ in range(3):
+        assert ok(org.consume(300))["allowed"]
+    world.settle()
+    world.cutover("shadow", org.id, "--to", "accountly")
+
+    (found,) = json_in(world.cutover("parity", org.id, "--format", "json"))
+    assert (found["result"], found["wouldBlock"]) == ("unknown", {"limit_reached": 2})
+    assert {line["providers"]["accountly"]["result"] for line in found["lines"]} == {"unknown"}
+    assert [each["canPay"] for each in found["providers"]] == [False, None]
+    text = world.cutover("parity", org.id, "--format", "csv").rpartition("Organizations:")[0]
+    rows = {row["eventType"] or row["subject"]: row for row in csv.DictReader(io.StringIO(text))}
+    balance = rows["balance"]
+    assert (balance["name"], balance["found"], balance["otherResult"]) == (f"'{name}", "-4.5", "unknown")
+    assert (rows[ISSUED]["found"], rows["wouldBlock:limit_reached"]["sidecar"]) == ("900", "2")
+    table = world.cutover("parity", org.id)
+    assert name in table and "would have been blocked, limit_reached: 2" in table
+
+    assert "on its way to accountly" in world.cutover("run", org.id, "--to", "local", status=3)
+    assert world.states("shadow", org.id, "--stop") == {org.id: "stopped"}
+    assert [each["provider"] for each in world.parity(org.id)["providers"]] == ["killbill"]
+
+
+def test_a_provider_that_does_not_answer_is_never_accepted_as_unknown(world, org):
+    world.killbill.faults.only, world.killbill.faults.down = lambda _, path: path.endswith("/bundles"), True
+    assert "1 unreachable" in world.cutover("parity", org.id, status=NEEDS_ATTENTION)
+    output = world.cutover("run", org.id, "--to", "local", "--accept-unknown", status=NEEDS_ATTENTION)
+    assert outcomes(output)[org.id][1].startswith("killbill did not answer: Kill Bill answered 503")
+
+
+def test_nobody_goes_to_a_provider_that_shows_other_prices(world, org):
+    world.cutover("shadow", world.organization(unique("org")).id, "--to", "accountly")
+    world.accountly.set_plan_fee("tw-pro", 89)
+    output = world.cutover("shadow", org.id, "--to", "accountly", status=1)
+    world.accountly.set_plan_fee("tw-pro", 99)
+    ok(world.sidecar.admin.post("/admin/catalog/reconcile"))
+    assert "Nobody goes to accountly until it agrees with the catalog" in output
+    assert [each["provider"] for each in world.parity(org.id)["providers"]] == ["killbill"]
+
+
+def test_bad_input_is_refused_before_anything_is_done(world, org, cluster, tmp_path):
+    child = unique("child")
+    ok(world.sidecar.backend.put(f"/organizations/{child}", json={"parentId": org.id}), 201)
+    for arguments, status, cause in (
+        (["run"], 2, "give --all"),
+        (["shadow", org.id, "nobody", "--to", "accountly"], 1, "no organization 'nobody'"),
+        (["run", child], 1, f"covered by the subscription of {org.id}"),
+        (["run", "--all", "--to", "stripe"], 1, "'stripe' is not configured"),
+    ):
+        assert cause in world.cutover(*arguments, status=status)
+    assert world.parity(child)["providers"] == world.parity(org.id)["providers"][:1]
+    refused(world.sidecar.admin.get("/admin/parity?organizationId=nobody"), 404, "organization_not_found")
+    assert world.sidecar.backend.get("/admin/parity").status_code == 403
+
+    env = {**world.sidecar.env, "TWBILLING_DATABASE_URL": cluster.new_database()}
+    status, output = command(tmp_path, env, "cutover", "status")
+    assert status == 1 and "no catalog" in output
+
+
+def test_the_route_pages_through_every_organization(world, org):
+    listed = [each["organizationId"] for each in world.sidecar.items("/admin/parity", limit=3)]
+    assert listed == sorted(set(listed)) and org.id in listed
+    assert len(listed) == world.census()["killbill"]["bills"]
+    assert world.sidecar.items("/admin/parity", provider="accountly") == []
+
+
+def test_the_bar_goes_to_the_terminal_and_the_data_to_the_pipe(world, org):
+    screen, terminal = pty.openpty()
+    arguments = [sys.executable, "-m", "twbilling", "cutover", "parity", org.id, "--format", "json"]
+    env = {**os.environ, **world.sidecar.env, "TERM": "xterm"}
+    drawn = b""
+    with subprocess.Popen(arguments, env=env, stdout=subprocess.PIPE, stderr=terminal, text=True) as process:
+        os.close(terminal)
+        with suppress(OSError):
+            while chunk := os.read(screen, 4096):
+                drawn += chunk
+        os.close(screen)
+        data = process.stdout.read()
+    assert b"1/1" in drawn
+    assert data.startswith("[") and json_in(data)[0]["organizationId"] == org.id
