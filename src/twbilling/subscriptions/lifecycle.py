@@ -49,7 +49,10 @@ def _timed_steps(sub: Subscription, policy: Policy) -> Iterator[tuple[str, Subsc
             yield "downgraded", _on_plan(sub, sub.pending.plan_code, sub.pending.at)
     if sub.trial:
         yield "trial_ended", _next(sub, sub.trial.ends_at, trial=None)
-    if sub.move and sub.move.at:
+    if sub.move and sub.move.at and sub.debt:
+        # The new provider would report no debt, and the old one's word of a payment would be ignored.
+        yield "move_held", _next(sub, sub.move.at, move=replace(sub.move, at=None))
+    elif sub.move and sub.move.at:
         yield "moved", _moved(sub, sub.move, sub.move.at)
 
 
