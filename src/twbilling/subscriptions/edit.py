@@ -111,6 +111,7 @@ class Edit:
 
     def apply(self, action: str, sub: Subscription, **details: object) -> None:
         """Move to the state a lifecycle command returned, and on to whatever is then due."""
+        sub = lifecycle.move_reconsidered(self.sub, sub, self.policy)
         self._enter(action, sub, self.actor, details)
         for name, state in lifecycle.due(sub, self.policy, self.now):
             self._enter(name, state, CLOCK, {})

@@ -178,6 +178,16 @@ def plan_move(sub: Subscription, move: Move | None, now: datetime) -> Subscripti
     return sub if move == sub.move else _next(sub, now, move=move)
 
 
+def move_reconsidered(before: Subscription, sub: Subscription, policy: Policy) -> Subscription:
+    """A move was checked for a renewal date, and on a plan with no fee it was not checked for a card."""
+    if not (sub.move and sub.move.at):
+        return sub
+    paid = {code for code, plan in policy.catalog.plans.items() if plan.monthly_fee}
+    if sub.cycles != before.cycles or (sub.plan_code in paid and before.plan_code not in paid):
+        return replace(sub, move=replace(sub.move, at=None))
+    return sub
+
+
 def payment_failed(sub: Subscription, invoice_id: str | None, now: datetime) -> Subscription:
     if sub.debt is None:
         return _next(sub, now, debt=Debt(now, (invoice_id or NO_INVOICE,)))

@@ -1,0 +1,48 @@
+"""What may happen between the start of a shadow and the switch."""
+
+from datetime import timedelta
+
+import pytest
+
+from tests.cutover.world import NEEDS_ATTENTION, outcomes, world_of
+from tests.support.sidecar import instant, ok, unique
+
+
+@pytest.fixture(scope="module")
+def world(start_shared):
+    with world_of(start_shared, "local", "stripe") as world:
+        yield world
+
+
+@pytest.fixture
+def org(world):
+    org = world.sidecar.organization(unique("org"))
+    world.cutover("shadow", org.id, "--to", "stripe")
+    yield org
+    world.stripe.faults.clear()
+
+
+def is_meter_event(method, path):
+    return path.endswith("/meter_events")
+
+
+def test_a_first_paid_plan_puts_a_scheduled_move_back_in_shadow(world, org):
+    assert world.states("run", org.id) == {org.id: "scheduled"}
+    assert "use rollback --from stripe" in world.cutover("shadow", org.id, "--stop", status=NEEDS_ATTENTION)
+    ok(org.set_plan("tw-pro"))
+    assert world.parity(org.id)["movesAt"] is None
+    assert "no payment method" in world.cutover("run", org.id, status=NEEDS_ATTENTION)
+    org.payment("failed")
+    assert outcomes(world.cutover("run", org.id, status=NEEDS_ATTENTION))[org.id] == ("held", "it is in debt")
+
+
+def test_usage_dated_ahead_stays_with_the_provider_it_was_recorded_for(world, org):
+    ahead = world.now + timedelta(minutes=2)
+    org.record(occurredAt=ahead.isoformat())
+    assert world.states("run", org.id, "--now") == {org.id: "scheduled"}
+    assert instant(world.parity(org.id)["movesAt"]) == ahead
+
+    org.record(occurredAt=(ahead + timedelta(minutes=1)).isoformat())
+    assert "its move has begun" in world.cutover(
+        "rollback", org.id, "--from", "stripe", status=NEEDS_ATTENTION
+    )
