@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from tests.cutover.world import NEEDS_ATTENTION, outcomes, world_of
-from tests.support.sidecar import instant, ok, unique
+from tests.support.sidecar import eventually, instant, ok, unique
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +34,11 @@ def test_a_first_paid_plan_puts_a_scheduled_move_back_in_shadow(world, org):
     assert "no payment method" in world.cutover("run", org.id, status=NEEDS_ATTENTION)
     org.payment("failed")
     assert outcomes(world.cutover("run", org.id, status=NEEDS_ATTENTION))[org.id] == ("held", "it is in debt")
+
+
+def test_a_new_billing_address_reaches_the_provider_in_shadow(world, org):
+    ok(world.sidecar.backend.put(f"/organizations/{org.id}", json={"email": "new@acme.example"}))
+    eventually(lambda: world.stripe.all("customer", id=world.stripe_id(org.id), email="new@acme.example"))
 
 
 def test_usage_dated_ahead_stays_with_the_provider_it_was_recorded_for(world, org):

@@ -200,6 +200,7 @@ class Edit:
         if snapshot != self.account.snapshot or self.sub.changed_at > snapshot.as_of:
             snapshot = replace(snapshot, as_of=self.now)
             self.touched.add(payer_id)
+        self._share_contact()
         record = self.record()
         values = columns(record, snapshot, self.now)
         self.sync_at = self._next_sync(before, record)
@@ -229,6 +230,13 @@ class Edit:
             await execute(
                 insert(event_outbox).on_conflict_do_nothing(), msgspec.to_builtins(self._announcements)
             )
+
+    def _share_contact(self) -> None:
+        """The provider in shadow will send the next invoices."""
+        target = self.sub.next_provider
+        done = {(entry["action"], entry["organization_id"]) for entry in self._audit}
+        if target and target != LOCAL and ("organization.updated", self.payer_id) in done:
+            self.links[target] = replace(self.link_to(target), contact_changed=True)
 
     def _next_sync(self, before: Record, after: Record) -> datetime | None:
         steps = list(after.steps())
