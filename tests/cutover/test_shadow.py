@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from tests.cutover.world import NEEDS_ATTENTION, outcomes, world_of
+from tests.cutover.world import ANCHORED, NEEDS_ATTENTION, outcomes, world_of
 from tests.support.sidecar import eventually, instant, ok, unique
 
 
@@ -39,6 +39,14 @@ def test_a_first_paid_plan_puts_a_scheduled_move_back_in_shadow(world, org):
 def test_a_new_billing_address_reaches_the_provider_in_shadow(world, org):
     ok(world.sidecar.backend.put(f"/organizations/{org.id}", json={"email": "new@acme.example"}))
     eventually(lambda: world.stripe.all("customer", id=world.stripe_id(org.id), email="new@acme.example"))
+
+
+def test_a_copy_that_arrived_as_its_shadow_ended_is_no_difference(world, org):
+    world.stripe.faults.only, world.stripe.faults.drop_rate = is_meter_event, 1
+    world.use(org)
+    eventually(lambda: world.stripe.usage_total(world.stripe_id(org.id), ANCHORED))
+    assert world.states("run", org.id, "--now") == {org.id: "moved"}
+    assert world.parity(org.id)["result"] == "match"
 
 
 def test_usage_dated_ahead_stays_with_the_provider_it_was_recorded_for(world, org):

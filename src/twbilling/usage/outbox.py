@@ -88,8 +88,10 @@ _UNDELIVERED = text("""
           AND (refused_since IS NULL OR refused_since > now() - interval '5 seconds')
           AND (NOT :only_new OR created_at > now() - interval '3 seconds' AND attempts = 0))
 """)
+# They are closed and not deleted: one may have arrived already, and parity must be able to account for it.
 _DROP_SHADOWS = text("""
-    DELETE FROM twbilling.usage_outbox WHERE payer_id = :payer_id AND generation < 0 AND status <> 'SENT'
+    UPDATE twbilling.usage_outbox SET status = 'SENT', last_error = 'dropped when the shadow ended'
+    WHERE payer_id = :payer_id AND generation < 0 AND status <> 'SENT'
 """)
 _RETRY = text("""
     WITH failed AS (
