@@ -6,6 +6,8 @@ import pytest
 
 from tests.cutover.world import ANCHORED, NEEDS_ATTENTION, outcomes, world_of
 from tests.support.sidecar import eventually, instant, ok, unique
+from twbilling.db.engine import Database
+from twbilling.usage import outbox
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,21 @@ def test_a_copy_that_arrived_as_its_shadow_ended_is_no_difference(world, org):
     eventually(lambda: world.stripe.usage_total(world.stripe_id(org.id), ANCHORED))
     assert world.states("run", org.id, "--now") == {org.id: "moved"}
     assert world.parity(org.id)["result"] == "match"
+
+
+async def test_a_batch_of_copies_is_whole_even_if_they_are_dropped_as_it_is_made(world, org):
+    database = Database(world.sidecar.database_url)
+    async with database.transaction() as connection:
+        await connection.exec_driver_sql(
+            f"INSERT INTO twbilling.leases VALUES ('usage:stripe:{org.id}', 'test', 'infinity')"
+        )
+    world.use(org)
+    async with database.transaction() as connection:
+        rows = await outbox.due_rows(connection, "stripe", [org.id], 10)
+        await outbox.drop_shadows(connection, org.id)
+        _, batch = await outbox.frozen_batch(connection, rows, 0)
+    await database.aclose()
+    assert len(batch) == 1 and batch == rows
 
 
 def test_usage_dated_ahead_stays_with_the_provider_it_was_recorded_for(world, org):

@@ -161,14 +161,12 @@ async def frozen_batch(
     if first.batch_id is None:
         # One day and one subscription each, so that a refusal of old usage never takes newer usage with it.
         alike = (None, first.generation, first.occurred_at.date())
-        keys = [
-            row.idempotency_key
-            for row in rows
-            if (row.batch_id, row.generation, row.occurred_at.date()) == alike
-        ]
+        rows = [row for row in rows if (row.batch_id, row.generation, row.occurred_at.date()) == alike]
+        keys = [row.idempotency_key for row in rows]
         await connection.execute(_FREEZE, {**names, "keys": keys})
     started = await connection.execute(_START_BATCH, {**names, "quiet_seconds": quiet_seconds})
-    batch = [Pending(*row) for row in started]
+    # Copies that were dropped a moment ago go out like any others that were on their way.
+    batch = [Pending(*row) for row in started] or [row for row in rows if row.batch_id == first.batch_id]
     return names["batch_id"], sorted(batch, key=lambda row: (row.occurred_at, row.idempotency_key))
 
 
