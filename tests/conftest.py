@@ -27,22 +27,22 @@ def cluster():
 def _sidecars(cluster, folder):
     started = []
 
-    def start(beside=None, **env):
+    def start(beside=None, arguments=("serve",), **env):
         """A running sidecar on a new database, or with `beside`, a replica of that one."""
         base = (
             beside.env
             if beside
             else {"TWBILLING_DATABASE_URL": env.get("TWBILLING_DATABASE_URL") or cluster.new_database()}
         )
-        started.append(Sidecar(folder, {**base, **env}))
-        return started[-1].start()
+        started.append(sidecar := Sidecar(folder, {**base, **env}, arguments))
+        return sidecar.start()
 
     yield start
     for sidecar in started:
         sidecar.stop()
     for sidecar in started:
         print(sidecar.log[-6000:])
-        assert "Traceback" not in sidecar.log, sidecar.log[-6000:]
+        assert sidecar.expected_traceback or "Traceback" not in sidecar.log, sidecar.log[-6000:]
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ class StandInServer:
         self.app = app
         self.faults = Faults()
         self.calls = []  # (method, path) of every request that arrived
+        self.request_ids = set()
         self.dropped = 0
         self.port = 0
         self._server = None
@@ -76,6 +77,7 @@ class StandInServer:
 
     async def _serve(self, scope, receive, send):
         self.calls.append((scope["method"], scope["path"]))
+        self.request_ids.update(value.decode() for name, value in scope["headers"] if name == b"x-request-id")
         faults = self.faults
         if not faults.only(scope["method"], scope["path"]):
             return await self.app(scope, receive, send)

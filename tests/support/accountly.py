@@ -18,12 +18,12 @@ def wait_for_webhooks(sidecar):
         eventually(lambda: not db.value("SELECT count(*) FROM twbilling.webhook_inbox WHERE outcome IS NULL"))
 
 
-def wait_until_quiet(sidecar, seconds=30):
+def wait_until_quiet(sidecar, seconds=30, **connecting):
     """Until no usage, provider call or webhook is waiting."""
     waiting = """
         SELECT (SELECT count(*) FROM twbilling.usage_outbox WHERE status = 'PENDING')
              + (SELECT count(*) FROM twbilling.subscriptions WHERE sync_at IS NOT NULL)
              + (SELECT count(*) FROM twbilling.webhook_inbox WHERE outcome IS NULL)
     """
-    with sidecar.connect() as db:
+    with sidecar.connect(**connecting) as db:
         eventually(lambda: db.value(waiting) == 0, seconds)

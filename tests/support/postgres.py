@@ -15,9 +15,9 @@ _loop = asyncio.new_event_loop()
 threading.Thread(target=_loop.run_forever, daemon=True).start()
 
 
-def run(coroutine):
+def run(coroutine, seconds=120):
     """Run a coroutine from a plain test, or from one that has a loop of its own."""
-    return asyncio.run_coroutine_threadsafe(coroutine, _loop).result(120)
+    return asyncio.run_coroutine_threadsafe(coroutine, _loop).result(seconds)
 
 
 class Connection:
@@ -32,8 +32,8 @@ class Connection:
     def value(self, query, *arguments):
         return run(self._connection.fetchval(query, *arguments))
 
-    def execute(self, query, *arguments):
-        run(self._connection.execute(query, *arguments))
+    def execute(self, query, *arguments, seconds=120):
+        run(self._connection.execute(query, *arguments), seconds)
 
     def __enter__(self):
         return self

@@ -16,5 +16,6 @@ def run_command(arguments, env, folder, log):
     output = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     os.dup2(output, 1)
     os.dup2(output, 2)
+    sys.stdin = None  # multiprocessing has put a file there that uvicorn's workers could not inherit
     sys.argv = ["twbilling", *arguments]
     main()

@@ -62,13 +62,15 @@ def client(url, credential=None):
 
 
 class Sidecar:
-    def __init__(self, folder, env):
+    def __init__(self, folder, env, arguments=("serve",)):
+        self._arguments = arguments
+        self.expected_traceback = False
         self.env = {"TWBILLING_SERVICE_KEY": SERVICE_KEY, "TWBILLING_ADMIN_KEY": ADMIN_KEY, **env}
         self.database_url = self.env["TWBILLING_DATABASE_URL"]
         self.folder = folder
         self.port = 0
         self._log = folder / f"{unique('sidecar')}.log"
-        self._process = None
+        self.process = None
         self._clients = []
 
     @property
@@ -80,13 +82,14 @@ class Sidecar:
         self.env.update(changed_env)
         self._log.touch()
         earlier = len(self.log)
-        arguments = ["serve", "--port", str(self.port)]
-        self._process = _processes.Process(
+        arguments = [*self._arguments, "--port", str(self.port)]
+        self.process = _processes.Process(
             target=run_command, args=(arguments, self.env, self.folder, self._log)
         )
-        self._process.start()
-        eventually(lambda: "/docs" in self.log[earlier:] or not self._process.is_alive(), 60)
-        found = re.search(r"(http://127.0.0.1:(\d+))/docs", self.log[earlier:])
+        self.process.start()
+        address = re.compile(r"(http://127.0.0.1:(\d+))/(docs|metrics)")
+        eventually(lambda: address.search(self.log, earlier) or not self.process.is_alive(), 60)
+        found = address.search(self.log, earlier)
         assert found, self.log
         self.url, self.port = found[1], int(found[2])
         self.public, self.backend, self.admin = (self.client(key) for key in (None, SERVICE_KEY, ADMIN_KEY))
@@ -96,15 +99,19 @@ class Sidecar:
     def stop(self, *, kill=False):
         for each in self._clients:
             each.close()
-        if self._process is not None:
-            self._process.kill() if kill else self._process.terminate()
-            self._process.join(40)
-            self._process.kill()
-            self._process = None
+        if self.process is not None:
+            self.process.kill() if kill else self.process.terminate()
+            self.process.join(40)
+            self.process.kill()
+            self.process = None
 
     def restart(self, *, kill=False, **changed_env):
         self.stop(kill=kill)
         return self.start(**changed_env)
+
+    def expect_traceback(self, text):
+        assert text in self.log
+        self.expected_traceback = True
 
     def command(self, *arguments):
         """Run another twbilling command with the same settings. Returns its exit status and output."""

@@ -168,7 +168,7 @@ async def list_providers(services: Use) -> Response:
 
 
 @router.put(
-    "/clock", response_model=Clock, responses=problems(404, 409), summary="Stop the test clock at an instant"
+    "/clock", response_model=Clock, responses=problems(409), summary="Stop the test clock at an instant"
 )
 async def set_clock(services: Use, operator: Operator, body: ClockRequest) -> Response:
     """Forward only. Token lifetimes and retry delays keep real time."""

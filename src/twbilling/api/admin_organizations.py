@@ -15,7 +15,7 @@ from twbilling.api.fields import (
     Amount,
     IdInPath,
     Instant,
-    NameInPath,
+    KeyInPath,
     Paging,
     PositiveAmount,
     Text,
@@ -200,7 +200,6 @@ async def list_organizations(
 @router.get(
     "/organizations/{id}",
     response_model=OrganizationDetail,
-    responses=problems(404),
     summary="Inspect an organization",
 )
 async def inspect_organization(services: Use, id: IdInPath) -> Response:
@@ -234,7 +233,7 @@ async def set_plan(services: Use, operator: Operator, id: IdInPath, body: PlanRe
 @router.post(
     "/organizations/{id}/payments",
     response_model=Subscription,
-    responses=problems(404, 409),
+    responses=problems(409),
     summary="Record a payment",
 )
 async def record_payment(services: Use, operator: Operator, id: IdInPath, body: PaymentRequest) -> Response:
@@ -249,7 +248,7 @@ async def record_payment(services: Use, operator: Operator, id: IdInPath, body: 
 @router.put(
     "/organizations/{id}/provider",
     response_model=OrganizationSummary,
-    responses=problems(404, 409, 501),
+    responses=problems(409, 501),
     summary="Link the provider's ids",
 )
 async def link_provider(services: Use, operator: Operator, id: IdInPath, body: LinkRequest) -> Response:
@@ -263,11 +262,11 @@ async def link_provider(services: Use, operator: Operator, id: IdInPath, body: L
 @router.put(
     "/organizations/{id}/overrides/{key}",
     response_model=Override,
-    responses=problems(404, 409),
+    responses=problems(409),
     summary="Override a limit or feature",
 )
 async def set_override(
-    services: Use, operator: Operator, id: IdInPath, key: NameInPath, body: OverrideRequest
+    services: Use, operator: Operator, id: IdInPath, key: KeyInPath, body: OverrideRequest
 ) -> Response:
     """It holds under every plan, until it expires or is removed."""
     async with services.store.edit(id, body.by(operator)) as edit:
@@ -280,10 +279,9 @@ async def set_override(
 @router.delete(
     "/organizations/{id}/overrides/{key}",
     status_code=204,
-    responses=problems(404),
     summary="Remove an override",
 )
-async def remove_override(services: Use, operator: Operator, id: IdInPath, key: NameInPath) -> None:
+async def remove_override(services: Use, operator: Operator, id: IdInPath, key: KeyInPath) -> None:
     async with services.store.edit(id, operator) as edit:
         adjustments.remove_override(edit, id, key)
 
@@ -292,7 +290,7 @@ async def remove_override(services: Use, operator: Operator, id: IdInPath, key: 
     "/organizations/{id}/grants",
     status_code=201,
     response_model=Grant,
-    responses={200: {"model": Grant, "description": "It was granted before"}, **problems(404, 409)},
+    responses={200: {"model": Grant, "description": "It was granted before"}, **problems(409)},
     summary="Grant a one-time top-up",
 )
 async def add_grant(services: Use, operator: Operator, id: IdInPath, body: GrantRequest) -> Response:
@@ -304,9 +302,7 @@ async def add_grant(services: Use, operator: Operator, id: IdInPath, body: Grant
     return reply(_grant(row), 201 if new else 200)
 
 
-@router.get(
-    "/organizations/{id}/grants", response_model=Page[Grant], responses=problems(404), summary="List grants"
-)
+@router.get("/organizations/{id}/grants", response_model=Page[Grant], summary="List grants")
 async def list_grants(services: Use, id: IdInPath, page: Paging) -> Response:
     payer_id = (await services.accounts.existing(id)).payer_id
     order = [grants.c.created_at, grants.c.grant_id]

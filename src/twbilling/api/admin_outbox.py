@@ -9,7 +9,6 @@ from typing_extensions import TypedDict
 
 from twbilling.api.admin import Operator, Reasoned, admin_router, listing
 from twbilling.api.fields import IdInQuery, OrganizationId, Paging
-from twbilling.api.problems import problems
 from twbilling.api.routing import Page, reply
 from twbilling.api.services import Use
 from twbilling.core.amounts import plain
@@ -53,7 +52,7 @@ class OutboxRow(UncountedEvent):
     sentAt: datetime | None
 
 
-class RetryRequest(Reasoned):
+class RetryRequest(Reasoned, json_schema_extra={"examples": [{"reason": "The meter is declared now"}]}):
     organization_id: OrganizationId | None = None
     """Only this payer's rows; all if left out."""
 
@@ -127,7 +126,6 @@ async def list_uncounted(services: Use, page: Paging) -> Response:
 @router.post(
     "/outbox/retry",
     response_model=Retried,
-    responses=problems(404),
     summary="Try failed and uncounted events again",
 )
 async def retry_outbox(services: Use, operator: Operator, body: RetryRequest | None = None) -> Response:

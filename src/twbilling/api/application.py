@@ -29,6 +29,8 @@ from twbilling.api import (
 from twbilling.api.fast_path import FastPath
 from twbilling.api.problems import Problem, answer_with_problems
 from twbilling.api.services import Services
+from twbilling.catalog.loading import load_catalog
+from twbilling.core.bundled import bundled
 
 Lifespan = Callable[[FastAPI], AbstractAsyncContextManager[None]]
 
@@ -71,6 +73,9 @@ def routes(lifespan: Lifespan | None = None) -> FastAPI:
     def openapi() -> dict[str, Any]:
         document = generate()
         document["components"]["schemas"]["Problem"] = TypeAdapter(Problem).json_schema()
+        document["components"]["schemas"]["Catalog"]["examples"] = [
+            load_catalog(bundled("catalog/tiers.yaml")).document()
+        ]
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]

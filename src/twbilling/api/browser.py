@@ -5,7 +5,6 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Header, Request
 
 from twbilling.api.credentials import Caller
-from twbilling.api.problems import problems
 from twbilling.api.routing import BrowserRoute, router_for
 from twbilling.api.services import Use
 from twbilling.core.errors import ForbiddenError
@@ -18,9 +17,7 @@ _Chosen = Annotated[
 
 
 def browser_router() -> APIRouter:
-    router = router_for(BrowserRoute, "Billing pages", "/billing/me")
-    router.responses.update(problems(404))
-    return router
+    return router_for(BrowserRoute, "Billing pages", "/billing/me")
 
 
 def _needs(permission: Permission, *, payer: bool = False) -> Any:

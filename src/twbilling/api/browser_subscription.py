@@ -23,7 +23,7 @@ PLAN_CHANGE: dict[int | str, dict[str, Any]] = {
         "model": Subscription,
         "description": "The provider has not agreed yet; `pendingChange` is being retried",
     },
-    **problems(404, 409),
+    **problems(409),
 }
 
 

@@ -52,7 +52,7 @@ class FastPath:
 
         message = await receive()
         raw = message.get("body", b"")
-        if message.get("more_body"):
+        if message.get("more_body") and len(raw) <= limit:
             message = await _rest(raw, receive, limit)
             raw = message.get("body", b"")
         try:

@@ -122,7 +122,14 @@ Properties = Annotated[
 ]
 
 IdInPath = Annotated[str, Path(pattern=ID_PATTERN, description="The organization's id", examples=["acme"])]
-NameInPath = Annotated[str, Path(min_length=1, max_length=255, pattern=TEXT_PATTERN)]
+GaugeInPath = Annotated[str, Path(max_length=255, pattern=TEXT_PATTERN, examples=["wallet.seat"])]
+KeyInPath = Annotated[
+    str,
+    Path(
+        max_length=255, pattern=TEXT_PATTERN, description="A meter or feature", examples=["credential.issued"]
+    ),
+]
+ProviderInPath = Annotated[str, Path(max_length=255, pattern=TEXT_PATTERN, examples=["accountly"])]
 IdInQuery = Annotated[str | None, Query(alias="organizationId", pattern=ID_PATTERN)]
 Since = Annotated[Instant | None, Query(alias="from", description="From this instant on")]
 Until = Annotated[Instant | None, Query(alias="to", description="Up to, but not including, this instant")]

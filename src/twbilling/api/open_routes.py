@@ -6,7 +6,7 @@ from fastapi import Request, Response
 from fastapi.responses import PlainTextResponse
 from typing_extensions import TypedDict
 
-from twbilling.api.fields import NameInPath
+from twbilling.api.fields import ProviderInPath
 from twbilling.api.problems import problems
 from twbilling.api.routing import OpenRoute, read_body, reply, router_for
 from twbilling.api.services import Use
@@ -46,7 +46,7 @@ async def metrics(services: Use) -> Response:
     responses=problems(401, 404, 413, 422, 503),
     summary="Receive a provider's webhook",
 )
-async def receive_webhook(services: Use, provider: NameInPath, request: Request) -> Response:
+async def receive_webhook(services: Use, provider: ProviderInPath, request: Request) -> Response:
     """It is verified and stored before the reply, and applied afterwards."""
     body = await read_body(request, MAX_WEBHOOK_BYTES)
     await services.webhooks.receive(

@@ -11,9 +11,9 @@ from twbilling.api.fields import (
     Amount,
     Body,
     Email,
+    GaugeInPath,
     IdInPath,
     Instant,
-    NameInPath,
     OrganizationId,
     Paging,
     Text,
@@ -131,12 +131,12 @@ async def put_organization(services: Use, id: IdInPath, body: OrganizationReques
     return reply(await organization_of(services, id), 201 if outcome else 200)
 
 
-@router.get("/{id}", response_model=Organization, responses=problems(404), summary="Read an organization")
+@router.get("/{id}", response_model=Organization, summary="Read an organization")
 async def get_organization(services: Use, id: IdInPath) -> Response:
     return reply(await organization_of(services, id))
 
 
-@router.delete("/{id}", status_code=204, responses=problems(404, 409), summary="Remove a child")
+@router.delete("/{id}", status_code=204, responses=problems(409), summary="Remove a child")
 async def remove_organization(services: Use, id: IdInPath) -> None:
     """It frees the tenant and keeps the child's usage."""
     await services.directory.remove(id, BACKEND)
@@ -145,7 +145,6 @@ async def remove_organization(services: Use, id: IdInPath) -> None:
 @router.get(
     "/{id}/children",
     response_model=Page[ChildUsage],
-    responses=problems(404),
     summary="List children with their usage",
 )
 async def list_children(services: Use, id: IdInPath, page: Paging) -> Response:
@@ -158,7 +157,7 @@ async def list_children(services: Use, id: IdInPath, page: Paging) -> Response:
     responses=problems(409),
     summary="Set a gauge to your own count",
 )
-async def set_level(services: Use, id: IdInPath, eventType: NameInPath, body: LevelRequest) -> Response:
+async def set_level(services: Use, id: IdInPath, eventType: GaugeInPath, body: LevelRequest) -> Response:
     """No limit refuses it."""
     return reply(await written(services, SetLevel(id, eventType, body.level, body.as_of)))
 

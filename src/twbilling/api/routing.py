@@ -147,5 +147,5 @@ def router_for(route_class: type[OpenRoute], tag: str, prefix: str = "") -> APIR
         tags=[tag],
         route_class=route_class,
         dependencies=[Security(scheme)] if scheme else [],  # for the OpenAPI document; the route class checks
-        responses=problems(401, 403, 413, 422, 503) if scheme else {},
+        responses=problems(401, 403, 404, 413, 422, 503) if scheme else {},
     )

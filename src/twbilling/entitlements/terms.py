@@ -10,8 +10,10 @@ from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.amounts import ZERO
 from twbilling.core.errors import InvalidError
 from twbilling.core.periods import day_of, period_of
-from twbilling.entitlements.snapshot import LOCAL, Override, Snapshot
+from twbilling.entitlements.snapshot import Override, Snapshot
 
+# Kill Bill moves a subscriber to new usage prices only when its period or plan changes.
+_TARIFF_KEPT_FOR_THE_PERIOD = frozenset(("accountly", "killbill"))
 _NOT_LISTED = PlanQuota.model_construct(limit=ZERO)
 
 
@@ -104,8 +106,7 @@ class Terms:
         if backdated:
             ends += [each.applied_at for each in book.versions if each.applied_at > at]
         self.until = min(end for end in ends if end)
-        if self.phase.provider != LOCAL:
-            # A provider moves a subscriber to a new tariff only when its period or plan changes.
+        if self.phase.provider in _TARIFF_KEPT_FOR_THE_PERIOD:
             version = book.version_at(max(self.period.start, self.phase.paid_since), plan_code)
         self._tariff = version.catalog
         self._payer_id = payer_id
