@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-slow test-keycloak test-packaging openapi lint format
+.PHONY: run test test-slow test-keycloak test-packaging bench chaos openapi lint format
 
 run: .venv/installed ## Install and serve
 	$(BIN)/twbilling serve $(ARGS)
@@ -18,6 +18,12 @@ test-keycloak: .venv/installed-dev ## Test against a real Keycloak; needs Java a
 
 test-packaging: .venv/installed-dev ## Install the built package outside the checkout, and use it
 	$(BIN)/pytest --quiet -m packaging tests/test_packaging.py
+
+bench: .venv/installed-dev ## Needs wrk and redis-server. ARGS="check consume" runs those parts alone
+	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: .venv/installed-dev ## Two replicas under load and faults, then an audit
+	$(BIN)/python -m tests.chaos.run $(ARGS)
 
 openapi: .venv/installed-dev ## Write openapi.json anew
 	$(BIN)/twbilling openapi > openapi.json
