@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from twbilling.core.errors import StartupError
-from twbilling.cutover.importing.cells import Cells, Dialect, one_line
+from twbilling.cutover.importing.cells import Cells, Dialect, display_name
 from twbilling.cutover.importing.columns import Columns
 from twbilling.cutover.importing.decoding import MAX_LINE_CHARACTERS, read_lines
 from twbilling.cutover.importing.instants import read_instant
@@ -51,7 +51,11 @@ def read(tmp_path):
         for row in read_rows(read_lines(path, dialect.encoding), Columns(FIELDS, ["id"], renamed), refuse):
             cells = Cells(row, dialect, refuse)
             cells.require("id")
-            values = cells.organization_id("id"), cells.text("name", one_line), cells.dollars("open_cost_usd")
+            values = (
+                cells.organization_id("id"),
+                cells.text("name", display_name),
+                cells.dollars("open_cost_usd"),
+            )
             good += [] if cells.refused else [values]
         return good, errors
 
@@ -71,6 +75,7 @@ SAME = {
     "ids guarded from excel": 'id,name,open_cost_usd\n="7","Zoë, Ltd",1234.5\n"=""8""",NULL,0.25\n',
     "two exports joined": 'id,name,open_cost_usd\n7,"Zoë, Ltd",1234.5\n\ufeffid,name,open_cost_usd\n8,,0.25\n',
     "a note on two lines": 'id,name,notes,open_cost_usd\n7,"Zoë, Ltd","a\nb",1234.5\n8,,,0.25\n',
+    "a no-break space in a name": PLAIN.replace(" Ltd", "\xa0Ltd"),
     "psql copy": "id\tname\topen_cost_usd\n7\tZoë, Ltd\t1234.5\n8\t\\N\t0.25\n",
     "psql aligned": ALIGNED,
     "psql boxed": BOXED,
@@ -89,6 +94,7 @@ REFUSED = {
     "an id that became a float": ("id,name\n42.0,a\n", 2, "id", "formatted number"),
     "a row of totals": ("id,open_cost_usd\nTotal,12\n", 2, "id", "row of totals"),
     "a spreadsheet's error": ("id,name\n1,#N/A\n", 2, "name", "spreadsheet's error"),
+    "colour codes": ("id,name\n1,\x1b[32mAcme\n", 2, "name", "U+001B"),
     "a code page": ("id,name\n1,Zoë\n".encode("cp1252"), 2, "name", "--encoding cp1252"),
     "an unquoted comma": ("id,name,email\n1,Acme, Inc,\n", 2, None, "4 cells and the header has 3"),
     "a row that was cut off": ("id,name,open_cost_usd\n1,Acme", 2, None, "2 cells and the header has 3"),
@@ -137,6 +143,7 @@ def test_any_name_survives_any_separator_and_quoting(read):
         quoting = rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
         writer = csv.writer(text, delimiter=rng.choice(",;|\t"), quoting=quoting)
         writer.writerows([("name", "id"), *((name, index) for index, name in enumerate(names))])
+        names = [name.replace("\t", " ") for name in names]
         assert read(text.getvalue()) == ([(str(index), name, None) for index, name in enumerate(names)], [])
 
 
@@ -150,6 +157,7 @@ def test_any_name_survives_any_separator_and_quoting(read):
         ("1\u202f234,5", None, "1234.5"),
         ("1'234.5", None, "1234.5"),
         ("12,34,567", None, "1234567"),
+        ("1,2345E+03", None, "1234.5"),
         ("1E-05", None, "0.00001"),
         ("1,234", "point", "1234"),
         ("1,234", "comma", "1.234"),

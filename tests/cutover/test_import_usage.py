@@ -88,13 +88,14 @@ def test_every_error_is_listed_and_nothing_is_written(small):
         "a,gas,2,,": "meter: 'a gas' is on row 2 too",
         "a,seat,1,s-1,": "businessId: seat is a gauge",
         "a,call,1,1.23457E+11,": "businessId: '1.23457E+11' has lost digits",
+        "a,call,1,77.0,": "businessId: '77.0' looks like a formatted number",
         "a,call,1,old,2040-01-01": "occurredAt: 2040-01-01T00:00:00Z is not in the 35 days",
         "a,call,1,new,2040-03-21": "occurredAt: 2040-03-21T00:00:00Z is not in the 35 days",
         "b,export,3,,": "occurredAt: export has a daily limit",
     }
     status, output = run(small, ["a,gas,1,,", *causes])
     *lines, last = output.splitlines()
-    assert (status, last) == (1, "11 errors. Nothing was written.")
+    assert (status, last) == (1, "12 errors. Nothing was written.")
     for number, (line, cause) in enumerate(zip(lines, causes.values(), strict=True), 3):
         assert line.startswith(f"row {number}, column {cause}")
     assert Organization(small, "a").outbox() == []

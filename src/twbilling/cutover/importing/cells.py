@@ -17,7 +17,9 @@ Value = TypeVar("Value")
 
 _EXCEL_TEXT = re.compile(r'="(.*)"')
 _FORMATTED = re.compile(r"[0-9]+[.,][0-9]+|[0-9]{1,3}([., \xa0][0-9]{3})+")
+_WAS_WHOLE = re.compile(r"[0-9]+[.,]0+")
 _EXCEL_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|##+)")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _SUMS = frozenset(("total", "totals", "subtotal", "sum", "summe", "gesamt", "totaal", "totale"))
 _FLAGS = {
     **dict.fromkeys(("t", "true", "y", "yes", "1"), True),
@@ -109,15 +111,26 @@ class Cells:
     def _unspoilt(self, text: str) -> str:
         if not self.row.from_json and ROUNDED_BY_EXCEL.fullmatch(text):
             raise ValueError("has lost digits to a spreadsheet. Export again, with the column as text")
+        if not self.row.from_json and _WAS_WHOLE.fullmatch(text):
+            raise ValueError(
+                "looks like a formatted number. Export ids as text; if it is the id, use JSON Lines"
+            )
         return text
 
 
 def one_line(text: str) -> str:
     if "\n" in text:
         raise ValueError("holds a line break. Is a double quote missing?")
+    if found := _CONTROL.search(text):
+        raise ValueError(f"holds the control character U+{ord(found.group()):04X}")
     if not 1 <= len(text) <= 255:
         raise ValueError("must be 1 to 255 characters long")
     return text
+
+
+def display_name(text: str) -> str:
+    """Tabs and the no-break spaces of pasted text become plain spaces."""
+    return re.sub("[\t\xa0\u202f]", " ", one_line(text))
 
 
 def _as_text(value: object) -> str:

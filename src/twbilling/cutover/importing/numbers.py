@@ -30,6 +30,9 @@ def read_number(value: object, mark: DecimalMark | None) -> Decimal:
     if not isinstance(value, str):
         return read_decimal(value)
     if ROUNDED_BY_EXCEL.fullmatch(value):
+        digits, _, power = value.upper().replace(",", ".").partition("E")
+        if len(power) <= 3 and int(power) <= len(digits.partition(".")[2]):  # it shows every whole digit
+            return read_decimal(f"{digits}E{power}")
         raise ValueError(
             "may have lost digits to a spreadsheet. Format the column as a number and save again"
         )

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from twbilling.catalog.model import Catalog
 from twbilling.core.amounts import QUANTITY_BOUND, ZERO, plain
-from twbilling.cutover.importing.cells import Cells, one_line
+from twbilling.cutover.importing.cells import Cells, display_name
 from twbilling.cutover.importing.columns import squeezed
 from twbilling.providers.protocol import Provider
 from twbilling.providers.registry import Providers
@@ -107,7 +107,7 @@ class RowReader:
 
     def parse(self, cells: Cells) -> OrganizationRow | None:
         number, id = cells.row.number, cells.organization_id("id")
-        name, email = cells.text("name", one_line), cells.text("email", _email)
+        name, email = cells.text("name", display_name), cells.text("email", _email)
         plan_code = self._plan(cells)
         status = cells.text("status", _status) or "active"
         customer_id = cells.text("stripe_customer_id", lambda text: _stripe_id(text, "cus"))
