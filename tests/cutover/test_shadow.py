@@ -38,6 +38,15 @@ def test_a_first_paid_plan_puts_a_scheduled_move_back_in_shadow(world, org):
     assert outcomes(world.cutover("run", org.id, status=NEEDS_ATTENTION))[org.id] == ("held", "it is in debt")
 
 
+def test_a_recheck_holds_a_scheduled_move_whose_card_has_gone(world, org):
+    ok(org.set_plan("tw-pro"))
+    world.stripe.add_card(world.stripe_id(org.id))
+    assert world.states("run", org.id) == {org.id: "scheduled"}
+    world.stripe.account.detach_cards(world.stripe.account.get("customer", world.stripe_id(org.id)))
+    assert "no payment method" in world.cutover("run", org.id, "--recheck", status=NEEDS_ATTENTION)
+    assert world.parity(org.id)["movesAt"] is None
+
+
 def test_a_new_billing_address_reaches_the_provider_in_shadow(world, org):
     ok(world.sidecar.backend.put(f"/organizations/{org.id}", json={"email": "new@acme.example"}))
     eventually(lambda: world.stripe.all("customer", id=world.stripe_id(org.id), email="new@acme.example"))

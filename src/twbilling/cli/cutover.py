@@ -81,6 +81,9 @@ def run(
         str | None, typer.Option(help="The new provider. Default: where each is in shadow.")
     ] = None,
     billed_by: BilledBy = None,
+    recheck: Annotated[
+        bool, typer.Option("--recheck", help="Check scheduled moves again, and hold those that now fail.")
+    ] = False,
     now: Now = False,
     accept_unknown: Accept = False,
     dry_run: DryRun = False,
@@ -89,7 +92,7 @@ def run(
     wait: Wait = 60,
 ) -> None:
     """Check each organization, and schedule its move for the end of its period."""
-    flags = {"dry_run": dry_run, "at_once": now, "accept_unknown": accept_unknown}
+    flags = {"dry_run": dry_run, "at_once": now, "accept_unknown": accept_unknown, "recheck": recheck}
     selection = _selection(ids, all, billed_by)
     _change(lambda mover, id: mover.run(id, to), selection, to, reason, concurrency, wait, **flags)
 

@@ -74,22 +74,22 @@ async def census(store: SubscriptionStore) -> list[ProviderUse]:
         counts[name]["calls"] = count
 
     uses = []
-    for name, count in sorted(counts.items()):
+    for name, has in sorted(counts.items()):
         late = left[name] + MAX_BACKDATING if name in left and now < left[name] + MAX_BACKDATING else None
         default = name == store.providers.default.name
         uses.append(
             ProviderUse(
                 provider=name,
                 isDefault=default,
-                bills=count["bills"],
-                leaving=count["leaving"],
-                shadowing=count["shadowing"],
-                arriving=count["arriving"],
-                callsWaiting=count["calls"],
-                usageWaiting=count["PENDING"],
-                usageFailed=count["FAILED"],
+                bills=has["bills"],
+                leaving=has["leaving"],
+                shadowing=has["shadowing"],
+                arriving=has["arriving"],
+                callsWaiting=has["calls"],
+                usageWaiting=has["PENDING"],
+                usageFailed=has["FAILED"],
                 lateUsageUntil=late,
-                canSwitchOff=not (default or late or count.total()),
+                canSwitchOff=not (default or late or has.total()),
             )
         )
     return uses

@@ -45,6 +45,7 @@ class Mover:
     dry_run: bool = False
     at_once: bool = False
     accept_unknown: bool = False
+    recheck: bool = False
 
     async def shadow(self, id: str, target: str) -> Outcome:
         sub = (await self.store.standing(id)).sub
@@ -95,9 +96,21 @@ class Mover:
             return await self._finished(id, "moved", f"{target} bills it")
         if sub.move and sub.move.to != target:
             return _moving_elsewhere(id, sub.move)
-        if sub.move and sub.move.at and not self.at_once:
-            return _scheduled(id, target, sub.move.at)
-        if sub.debt:
+        scheduled = sub.move.at if sub.move else None
+        if scheduled and not (self.at_once or self.recheck):
+            return _scheduled(id, target, scheduled)
+        outcome = await self._checked(standing, target)
+        if scheduled and self.recheck and outcome.state == "held" and not self.dry_run:
+            async with self.store.edit_payer(id, self.actor) as edit:
+                if edit.sub.move is None or await _last_usage(edit, target):
+                    return replace(outcome, detail=f"{outcome.detail}; but its move has begun")
+                unset = replace(edit.sub.move, at=None)
+                edit.apply("move_held", lifecycle.plan_move(edit.sub, unset, edit.now), why=outcome.detail)
+        return outcome
+
+    async def _checked(self, standing: Standing, target: str) -> Outcome:
+        id = standing.id
+        if standing.sub.debt:
             return Outcome(id, "held", "it is in debt")
         provider = await self.targets.ready(target)
         stranger = provider.capabilities.remote and not standing.record.links.get(target, NO_LINK).customer_id

@@ -91,11 +91,14 @@ def _money(each: Candidate) -> Iterator[str]:
 
 
 def _terms(each: Candidate) -> Iterator[str]:
-    old, source = each.old, each.source.name
+    old, source, standing = each.old, each.source.name, each.parity.standing
+    # Where the subscription's own fee cannot be read, the provider's plan may still show another.
+    listed = standing.policy.catalog.plans.get(standing.sub.paid_plan or "")
+    paid = old.fee if old.fee is not None else listed.monthly_fee if listed else ZERO
     if old.interval not in (None, "month"):
         yield f"{source} bills it every {old.interval}, and the catalog every month"
-    elif old.fee not in (None, each.fee):
-        yield f"it pays {each.money(old.fee or ZERO)} at {source}, and would pay {each.money(each.fee)}"
+    elif paid != each.fee:
+        yield f"it pays {each.money(paid)} at {source}, and would pay {each.money(each.fee)}"
     elif each.fee and old.status in ("active", "past_due") and old.interval and old.renews_at is None:
         yield f"its subscription at {source} is set to end, and a move would renew it"
 
