@@ -3,8 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from twbilling.core.bundled import bundled
 from twbilling.core.errors import StartupError
-from twbilling.settings import load_settings
+from twbilling.settings import Settings, load_settings
 
 ENV_FILE = '# billing\nTWBILLING_DATA_DIR=données\nexport TWBILLING_SERVICE_KEY="new, old"\nOTHER=1\n'
 ACCOUNTLY = {
@@ -141,3 +142,8 @@ def test_an_empty_secret_file_does_not_count_as_a_secret(monkeypatch):
         monkeypatch.setenv(f"TWBILLING_{name}", value)
     Path("secrets/TWBILLING_ACCOUNTLY_WEBHOOK_SECRET").write_text("\n")
     assert refusal().startswith("TWBILLING_ACCOUNTLY_WEBHOOK_SECRET must be set")
+
+
+def test_the_settings_page_names_every_setting():
+    page = bundled("docs/settings.md").read_text()
+    assert [name for name in Settings.model_fields if f"`{name.upper()}`" not in page] == []

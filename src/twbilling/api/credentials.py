@@ -46,7 +46,10 @@ class Credentials:
         ]
 
     def is_key(self, role: Role, credential: bytes) -> bool:
-        return any(hmac.compare_digest(credential, key) for key in self._keys[role])
+        for key in self._keys[role]:  # noqa: SIM110 - a generator would cost the hot path more than the compare
+            if hmac.compare_digest(credential, key):
+                return True
+        return False
 
     def require_key(self, role: Role, authorization: str | None) -> None:
         credential = _bearer(authorization, f"the {role} key")

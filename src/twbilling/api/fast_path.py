@@ -6,13 +6,14 @@ refusal is worded in one place. These calls are counted and timed, but not logge
 
 from time import perf_counter
 
+from msgspec import MsgspecError
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from twbilling.api.metering import HOT_ROUTES
 from twbilling.api.problems import problem
 from twbilling.api.routing import body_limit
 from twbilling.api.services import Services
-from twbilling.core.jsonio import dump_json, load_json
+from twbilling.core.jsonio import dump_json, load_plain_json
 from twbilling.core.logs import begin_request
 from twbilling.core.tally import observe_request
 
@@ -56,8 +57,8 @@ class FastPath:
             message = await _rest(raw, receive, limit)
             raw = message.get("body", b"")
         try:
-            body = validate(load_json(raw)) if len(raw) <= limit else None
-        except ValueError:
+            body = validate(load_plain_json(raw)) if len(raw) <= limit else None
+        except (ValueError, ArithmeticError, RecursionError, MsgspecError):
             body = None
         if body is None:
             return await self._app(scope, _replay(message, receive), send)

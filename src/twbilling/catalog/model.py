@@ -1,5 +1,6 @@
 """The catalog: meters, features, and the plans that sell them."""
 
+import sys
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
@@ -164,7 +165,7 @@ class Catalog(_Part):
         return sorted(self.plans.items(), key=lambda item: item[1].level)
 
     def tier(self, plan_code: str) -> str:
-        return self.plans[plan_code].tier or plan_code.upper()
+        return self.plans[plan_code].tier or sys.intern(plan_code.upper())
 
     def label(self, meter: str) -> str:
         return self.meters[meter].label or meter

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
+from typing import Any
 
 from twbilling.catalog.model import Catalog, Plan
 
@@ -36,6 +37,8 @@ class PriceBook:
         self.versions = versions
         self.latest = versions[-1]
         self.catalog = self.latest.catalog
+        self.memo: dict[Any, Any] = {}
+        """For what is worked out from this book alone, and is the same for many organizations."""
         self._provider_plans = provider_plans
         self._overlaid: dict[tuple[int, str], Catalog] = {}
 

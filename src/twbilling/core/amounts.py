@@ -22,6 +22,8 @@ _MINOR_DIGITS = {
 
 def plain(value: Decimal) -> Decimal:
     """The same number without trailing zeros or a positive exponent."""
+    if value.same_quantum(ONE):
+        return value
     whole = int(value)
     return Decimal(whole) if whole == value else value.normalize(WIDE)
 

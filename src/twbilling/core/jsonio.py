@@ -14,6 +14,8 @@ def _refuse_constant(name: str) -> NoReturn:
 # The standard decoder passes a lone surrogate on, so that one bad event in a batch can be refused alone.
 _decoder = json.JSONDecoder(parse_float=Decimal, parse_constant=_refuse_constant)
 
+# Faster, and as exact. It refuses a few things that `load_json` takes, such as a lone surrogate.
+load_plain_json = msgspec.json.Decoder(float_hook=Decimal).decode
 dump_json = msgspec.json.Encoder(decimal_format="number").encode
 
 

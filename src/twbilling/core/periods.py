@@ -2,7 +2,8 @@
 
 from calendar import monthrange
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 DAY = timedelta(days=1)
@@ -20,7 +21,12 @@ def midnight(at: datetime) -> datetime:
 
 
 def day_of(at: datetime) -> Window:
-    start = midnight(at)
+    return _day(at.astimezone(UTC).date())
+
+
+@lru_cache(maxsize=64)
+def _day(day: date) -> Window:
+    start = datetime(day.year, day.month, day.day, tzinfo=UTC)
     return Window(start, start + DAY)
 
 

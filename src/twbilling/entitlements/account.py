@@ -3,9 +3,9 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.amounts import WIDE, ZERO
@@ -13,10 +13,9 @@ from twbilling.entitlements.snapshot import Snapshot
 from twbilling.entitlements.terms import Terms
 
 POOL: Final = ""
-"""The owner of the counts that a payer and its children share."""
+"""The owner of the counts that a payer and its children share, and of all counts where there are no children."""
 
 CountKey: TypeAlias = tuple[str, str, bool, datetime]  # owner, meter, daily, the window's start
-NOTHING: Final = (ZERO, ZERO)
 
 # An account is read anew after this long, which also sheds the windows that have closed.
 _MAX_AGE = timedelta(days=2)
@@ -76,25 +75,37 @@ class InboxRow(Struct):
     """The quantity of an event that has this key already."""
 
 
+_EMPTY: Final[dict[Any, Any]] = {}
+
+
+def _empty() -> Any:
+    return field(default_factory=lambda: _EMPTY)
+
+
 class Account(Struct):
-    """One that is in the cache is never changed: a writer works on a `fork`."""
+    """One that is in the cache is never changed: a writer works on a `fork`.
+
+    Most of its dicts are empty for most payers. An empty one is shared, so it is replaced rather than added to.
+    """
 
     payer_id: str
     revision: int
     """0 for an organization that does not exist yet."""
     snapshot: Snapshot
     since: datetime
-    """`counts` has every window from the ones around this instant on."""
-    children: dict[str, bool] = {}  # False once removed
-    counts: dict[CountKey, tuple[Decimal, Decimal]] = {}  # used, and drawn from grants
-    spent: dict[datetime, Decimal] = {}  # usage charges by period
-    gauges: dict[tuple[str, str], Gauge] = {}  # by organization and meter
-    levels: dict[tuple[str, str], Decimal] = {}  # by owner and meter
-    holds: dict[str, Hold] = {}
+    """`used` and `drawn` have every window from the ones around this instant on."""
+    children: dict[str, bool] = _empty()  # False once removed
+    used: dict[CountKey, Decimal] = _empty()
+    drawn: dict[CountKey, Decimal] = _empty()  # the part of `used` that grants covered
+    spent: dict[datetime, Decimal] = _empty()  # usage charges by period
+    gauges: dict[tuple[str, str], Gauge] = _empty()  # by organization and meter
+    levels: dict[tuple[str, str], Decimal] = _empty()  # by owner and meter
+    holds: dict[str, Hold] = _empty()
     grants: tuple[Grant, ...] = ()  # soonest expiry first
     announced: frozenset[str] = frozenset()
     """Quota events known to be written already; the database would drop a repeat too."""
-    known_terms: dict[str, Terms] = {}
+    payer_terms: Terms | None = None
+    child_terms: dict[str, Terms] = _empty()
 
     def fork(self) -> "Account":
         return Account(
@@ -103,47 +114,57 @@ class Account(Struct):
             self.snapshot,
             self.since,
             self.children,
-            self.counts.copy(),
-            self.spent.copy(),
-            self.gauges.copy(),
-            self.levels.copy(),
-            self.holds.copy(),
+            self.used and self.used.copy(),
+            self.drawn and self.drawn.copy(),
+            self.spent and self.spent.copy(),
+            self.gauges and self.gauges.copy(),
+            self.levels and self.levels.copy(),
+            self.holds and self.holds.copy(),
             self.grants,
             self.announced,
-            self.known_terms,
+            self.payer_terms,
+            self.child_terms,
         )
 
     def covers(self, earliest: datetime, now: datetime) -> bool:
         return self.since <= earliest and now - self.since < _MAX_AGE
 
     def terms(self, book: PriceBook, organization_id: str, now: datetime) -> Terms:
-        known = self.known_terms.get(organization_id)
-        if (
-            known
-            and known.book is book
-            and known.snapshot is self.snapshot
-            and known.since <= now < known.until
-        ):
+        own = organization_id == self.payer_id
+        known = self.payer_terms if own else self.child_terms.get(organization_id)
+        if known and known.book is book and known.since <= now < known.until:
             return known
-        terms = self.known_terms[organization_id] = Terms(
-            book, self.snapshot, self.payer_id, organization_id, now
-        )
-        if self.children.get(organization_id) is False:
-            terms.phase = replace(terms.phase, status="CANCELED")
+        terms = Terms(book, self.snapshot, self.payer_id, organization_id, now)
+        if own:
+            self.payer_terms = terms
+        else:
+            self.child_terms = self.child_terms or {}
+            self.child_terms[organization_id] = terms
+            if self.children.get(organization_id) is False:
+                terms.phase = replace(terms.phase, status="CANCELED")
         return terms
 
     def count(
         self, organization_id: str, meter: str, daily: bool, start: datetime, used: Decimal, drawn: Decimal
     ) -> None:
-        """Usage is kept both ways, so that a plan change may alter a quota's scope."""
-        for key in (organization_id, meter, daily, start), (POOL, meter, daily, start):
-            before = self.counts.get(key, NOTHING)
-            self.counts[key] = (before[0] + used, before[1] + drawn if drawn else before[1])
+        """A family's usage is kept both pooled and apart, so that a plan change may alter a quota's scope."""
+        counts = self.used = self.used or {}
+        for owner in (POOL, organization_id) if self.children else (POOL,):
+            key = (owner, meter, daily, start)
+            counts[key] = counts.get(key, ZERO) + used
+            if drawn:
+                self.drawn = self.drawn or {}
+                self.drawn[key] = self.drawn.get(key, ZERO) + drawn
 
     def spend(self, period_start: datetime, amount: Decimal) -> None:
-        self.spent[period_start] = WIDE.add(self.spent.get(period_start, ZERO), amount)
+        self.spent = {**self.spent, period_start: WIDE.add(self.spent.get(period_start, ZERO), amount)}
+
+    def put_hold(self, hold: Hold) -> None:
+        self.holds = self.holds or {}
+        self.holds[hold.idempotency_key] = hold
 
     def set_gauge(self, gauge: Gauge) -> None:
+        self.gauges, self.levels = self.gauges or {}, self.levels or {}
         own, pool = (gauge.organization_id, gauge.event_type), (POOL, gauge.event_type)
         self.levels[pool] = self.levels.get(pool, ZERO) + gauge.level - self.levels.get(own, ZERO)
         self.levels[own] = gauge.level

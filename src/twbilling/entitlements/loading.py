@@ -4,17 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
 
 from twbilling.core.jsonio import dump_json
-from twbilling.core.periods import midnight
+from twbilling.core.periods import Cycle, midnight
 from twbilling.db.engine import Driver
 from twbilling.entitlements.account import Account, Gauge, Grant, Hold, InboxRow, Recorded
-from twbilling.entitlements.snapshot import Snapshot
+from twbilling.entitlements.snapshot import Phase, ProviderValues, Snapshot
 
 INBOX_ROWS_AT_ONCE = 1000
+
+Value = TypeVar("Value")
+_NO_VALUES = ProviderValues()
 
 
 class _StoredAccount(Struct):
@@ -95,22 +100,37 @@ async def load_accounts(
     return loaded
 
 
+@lru_cache(maxsize=1024, typed=True)
+def _shared(value: Value) -> Value:
+    """One object for equal values. Most of an account is instants and names that it repeats or others have."""
+    return value
+
+
+def _compact(snapshot: Snapshot) -> Snapshot:
+    cycles = tuple(
+        Cycle(*map(_shared, (each.anchor, each.start, each.first_end))) for each in snapshot.cycles
+    )
+    phases = tuple(
+        Phase(*(_shared(getattr(each, name)) for name in Phase.__slots__)) for each in snapshot.phases
+    )
+    values = _NO_VALUES if snapshot.provider_values == _NO_VALUES else snapshot.provider_values
+    return Snapshot(_shared(snapshot.as_of), cycles, phases, snapshot.overrides, snapshot.spend_cap, values)
+
+
 def _account(stored: _StoredAccount, since: datetime) -> Account:
     account = Account(
-        stored.payer_id,
-        stored.revision,
-        stored.snapshot,
-        since,
-        children=dict(stored.children),
-        holds={hold.idempotency_key: hold for hold in stored.holds},
-        grants=stored.grants,
+        stored.payer_id, stored.revision, _compact(stored.snapshot), since, grants=stored.grants
     )
+    if stored.children:
+        account.children = dict(stored.children)
     for organization_id, meter, start, used, drawn, amount in stored.periods:
-        account.count(organization_id, meter, False, start, used, drawn)
+        account.count(organization_id, _shared(meter), False, _shared(start), used, drawn)
         if amount:
             account.spend(start, amount)
     for organization_id, meter, start, used, drawn in stored.days:
-        account.count(organization_id, meter, True, start, used, drawn)
+        account.count(organization_id, _shared(meter), True, _shared(start), used, drawn)
     for gauge in stored.gauges:
         account.set_gauge(gauge)
+    for hold in stored.holds:
+        account.put_hold(hold)
     return account

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from twbilling.core.amounts import WIDE, ZERO, add_cost
 from twbilling.core.periods import Window
-from twbilling.entitlements.account import NOTHING, POOL, Account, Grant
+from twbilling.entitlements.account import POOL, Account, Grant
 from twbilling.entitlements.terms import Allowance, Terms
 
 
@@ -43,9 +43,10 @@ def usable_grants(account: Account, terms: Terms, allowance: Allowance, at: date
 
 def position_in(account: Account, terms: Terms, allowance: Allowance, at: datetime) -> Position:
     meter, limit = allowance.meter, allowance.limit
-    owner = POOL if allowance.pooled else terms.organization_id
+    owner = POOL if allowance.pooled or not account.children else terms.organization_id
     window = terms.day if allowance.daily else terms.period
-    used, drawn = account.counts.get((owner, meter, allowance.daily, window.start), NOTHING)
+    key = (owner, meter, allowance.daily, window.start)
+    used, drawn = account.used.get(key, ZERO), account.drawn.get(key, ZERO) if account.drawn else ZERO
 
     granted = reserved = ZERO
     if account.grants:

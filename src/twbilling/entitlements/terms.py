@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
-from functools import lru_cache
 
 from twbilling.catalog.model import Meter, PlanQuota
 from twbilling.catalog.pricebook import PriceBook
@@ -40,11 +39,9 @@ class Allowance:
         return self.overage_price if self.unit_price is None else self.unit_price
 
 
-@lru_cache(maxsize=4096)
 def _allowance(
     name: str, meter: Meter, shown: PlanQuota, listed: PlanQuota, in_plan: bool, trial: bool
 ) -> Allowance:
-    """Cached so that all organizations on a plan share one object."""
     return Allowance(
         meter=name,
         unit=meter.unit,
@@ -78,7 +75,7 @@ class Terms:
         "snapshot",
         "tier",
         "until",
-    )  # fmt: skip
+    )
 
     def __init__(
         self,
@@ -92,7 +89,9 @@ class Terms:
     ) -> None:
         self.book = book
         self.snapshot = snapshot
-        self.organization_id = organization_id
+        self.organization_id = (
+            payer_id if organization_id == payer_id else organization_id
+        )  # one string, not two
         self.phase = snapshot.phase_at(at)
         self.period = period_of(snapshot.cycles, at)
         self.day = day_of(at)
@@ -111,6 +110,9 @@ class Terms:
         self._tariff = version.catalog
         self._payer_id = payer_id
         self._allowances: dict[str, Allowance] = {}
+        if not snapshot.overrides and not snapshot.provider_values.limits:
+            alike = (id(self.catalog), id(self._tariff), plan_code, self.phase.trial)
+            self._allowances = book.memo.setdefault(alike, self._allowances)
 
     def allowance(self, meter: str) -> Allowance:
         found = self._allowances.get(meter)

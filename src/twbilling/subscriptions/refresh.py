@@ -12,7 +12,7 @@ from twbilling.core.amounts import ZERO
 from twbilling.core.periods import calendar_month, period_of
 from twbilling.core.text import excerpt
 from twbilling.db.tables import daily_usage, subscriptions
-from twbilling.entitlements.account import NOTHING, POOL
+from twbilling.entitlements.account import POOL
 from twbilling.entitlements.snapshot import ProviderValues
 from twbilling.journal.audit import Actor
 from twbilling.providers.protocol import ProviderError, ProviderUnavailableError, Reading, count_failure
@@ -138,7 +138,7 @@ async def _used_elsewhere(edit: Edit, reading: Reading, read_at: datetime) -> di
     this_month = dict(rows.all())
     meters, elsewhere = edit.book.catalog.meters, {}
     for meter, used in reading.used.items():
-        this_period = edit.account.counts.get((POOL, meter, False, period.start), NOTHING)[0]
+        this_period = edit.account.used.get((POOL, meter, False, period.start), ZERO)
         more = used - max(this_period, this_month.get(meter, ZERO))
         if more > 0 and meter in meters and meters[meter].kind == "counter":
             elsewhere[meter] = more

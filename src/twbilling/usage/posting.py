@@ -100,7 +100,8 @@ class Posting:
 
     def put_hold(self, hold: Hold) -> None:
         self._touch()
-        self.account.holds[hold.idempotency_key] = self._writes.holds[hold.idempotency_key] = hold
+        self.account.put_hold(hold)
+        self._writes.holds[hold.idempotency_key] = hold
 
     def drop_hold(self, key: str) -> None:
         del self.account.holds[key]
@@ -145,7 +146,7 @@ class Posting:
         """`change` is what the day's total gains, and `units` what the period's does."""
         self._touch()
         account, writes, phase = self.account, self._writes, terms.phase
-        payer_id, id, meter = account.payer_id, event.organization_id, event.event_type
+        payer_id, id, meter = account.payer_id, event.organization_id, allowance.meter
         imported = isinstance(event, Import)
         billed = isinstance(event, Import) and event.billed
         paid = split(allowance, position, units) if phase.plan_code and not billed else _FREE
@@ -221,8 +222,9 @@ class Posting:
         if not self.changed:
             self.changed = True
             # What an expired hold freed may now be used, so a replica with a slower clock must not honour it.
-            for key in [key for key, hold in self.account.holds.items() if hold.expires_at <= self.now]:
-                self.drop_hold(key)
+            for hold in list(self.account.holds.values()):
+                if hold.expires_at <= self.now:
+                    self.drop_hold(hold.idempotency_key)
 
 
 def own_event(organization_id: str, meter: str, name: str, quantity: Decimal) -> Event:

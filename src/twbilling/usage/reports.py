@@ -14,7 +14,7 @@ from twbilling.core.wire import Number, documented
 from twbilling.db.pages import PageRequest, fetch_page
 from twbilling.db.tables import daily_usage as daily
 from twbilling.db.tables import organizations, usage_outbox
-from twbilling.entitlements.account import NOTHING, POOL, Account
+from twbilling.entitlements.account import POOL, Account
 from twbilling.entitlements.terms import Terms
 from twbilling.providers.protocol import SHADOW
 
@@ -99,7 +99,7 @@ async def usage_by_child(
     def used(id: str, meter: str) -> Decimal:
         if terms.catalog.meters[meter].kind == "gauge":
             return plain(account.levels.get((id, meter), ZERO))
-        return plain(account.counts.get((id, meter, False, terms.period.start), NOTHING)[0])
+        return plain(account.used.get((id, meter, False, terms.period.start), ZERO))
 
     items = [
         ChildUsage(
