@@ -19,6 +19,11 @@ def upgrade() -> None:
     # Room on each page lets the rows that every write changes be updated in place.
     for table in ("accounts", "period_usage", "daily_usage", "gauges"):
         op.execute(f"ALTER TABLE twbilling.{table} SET (fillfactor = 70)")
+    # By default a large outbox would gather millions of dead entries in its index of pending rows.
+    op.execute(
+        "ALTER TABLE twbilling.usage_outbox SET (autovacuum_vacuum_scale_factor = 0.02,"
+        " autovacuum_vacuum_threshold = 20000, vacuum_index_cleanup = on)"
+    )
     op.execute(
         "CREATE FUNCTION twbilling.now() RETURNS timestamptz LANGUAGE sql"
         " AS 'SELECT coalesce(test_now, clock_timestamp()) FROM twbilling.shared'"
