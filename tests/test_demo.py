@@ -125,6 +125,7 @@ def test_configured_settings_are_ignored(demo, production):
 
 
 def test_the_welcome_says_how_to_go_on_and_shows_no_key(demo):
+    assert " INFO " not in demo.welcome
     assert f"run demo -- {demo.folder}" in demo.welcome
     assert demo.key not in demo.welcome + (demo.folder / "demo.json").read_text()
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import typer
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource
 
-from twbilling.cli.environment import run_on_database, with_database
+from twbilling.cli.environment import run_on_database, start_logging, with_database
 from twbilling.cli.serve import Host, Port, address_of, listen, run_server
 from twbilling.core.bundled import bundled
 from twbilling.core.jsonio import dump_json
@@ -37,7 +37,9 @@ def demo(host: Host = "127.0.0.1", port: Port = 8400) -> None:
     with listen(host, port) as listener, tempfile.TemporaryDirectory(prefix="twbilling-demo-") as name:
         folder, address = Path(name), address_of(listener)
         folder.chmod(0o711)  # under root, PostgreSQL runs as another user, who has to pass through
-        with with_database(_DemoSettings(data_dir=folder, local_self_serve=True)) as settings:
+        given = _DemoSettings(data_dir=folder, local_self_serve=True, log_level="warning", log_format="text")
+        start_logging(given)
+        with with_database(given) as settings:
             run_on_database(settings, lambda database: seed(database, settings, datetime.now(UTC)))
             # The example app reads this, and the service key beside it.
             listed = [{"id": each.id, "name": each.name, "situation": each.situation} for each in SAMPLES]
