@@ -67,7 +67,7 @@ export function termsOf(
       facts: [
         ["Takes effect", "Now"],
         ["Trial ends", format.date(option.trialEnd)],
-        ["Price during the trial", "Free"],
+        ["Price during the trial", "No charge"],
         ["Price if you subscribe", fee(plan)],
       ],
       note: "Nothing you use on the trial is charged. It ends by itself unless you subscribe.",

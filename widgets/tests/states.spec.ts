@@ -124,13 +124,13 @@ test("cancelling, then terminated", async ({ page, show, sidecar }) => {
 
 test("waiting for the provider, then refused", async ({ page, show, accountly }) => {
   const org = await accountly.sidecar.organization();
-  await accountly.set("down");
+  await accountly.tell("down");
   await org.elsewhere("POST", "change-plan", { planCode: "tw-pro" });
   await show("PricingPlans", org);
   await expect(page.getByText("Waiting for confirmation")).toBeVisible();
   await inspect(page, "waiting");
-  await accountly.set("refusing");
+  await accountly.tell("refusing");
   await expect(button(page, "Dismiss")).toBeVisible({ timeout: 90_000 });
   await inspect(page, "refused");
-  await accountly.set("up");
+  await accountly.tell("up");
 });

@@ -10,9 +10,12 @@ interface Reading {
   detail: string;
 }
 
+const hasEnded = (subscription: Subscription | undefined) =>
+  subscription?.status === "TERMINATED" || subscription?.status === "CANCELED";
+
 function whyBlocked(quota: Quota, subscription: Subscription | undefined): string {
   if (subscription?.status === "SUSPENDED") return "Account suspended";
-  if (subscription?.status === "TERMINATED" || subscription?.status === "CANCELED") return "No subscription";
+  if (hasEnded(subscription)) return "No subscription";
   if (quota.remaining === 0 && quota.overagePrice === null)
     return quota.limit ? "Limit reached" : "Not in your plan";
   return subscription?.spendCap ? "Spend cap reached" : "Not available";
@@ -88,7 +91,7 @@ export function QuotaBar({ quota, subscription }: { quota: Quota; subscription: 
       )}
       <p className="twb-quota-foot">
         <span>{detail}</span>{" "}
-        {resetsAt && (
+        {resetsAt && !hasEnded(subscription) && (
           <span>
             {quota.per === "day"
               ? `Resets daily at ${format.time(resetsAt)}`

@@ -47,7 +47,7 @@ export function Notice({ tone, title, waiting, urgent, action, children }: Notic
         <Icon name={waiting ? "waiting" : tone === "warning" || tone === "danger" ? "alert" : "info"} />
         <div>
           <strong>{title}</strong>
-          {children && <div>{children}</div>}
+          <div>{children}</div>
         </div>
       </div>
       {action}

@@ -42,7 +42,12 @@ function PendingNotice({ subscription, title }: Props & { title: string }) {
         waiting={state === "retrying"}
         action={undo}
       >
-        {state === "failed" ? error : state === "retrying" && "We keep trying, also if you leave this page."}
+        {state === "retrying" && "We keep trying, even if you leave this page."}
+        {state === "failed" && (
+          <>
+            Your plan has not changed. <small>{error}</small>
+          </>
+        )}
       </Notice>
       <CommandError error={actions.error} />
     </>

@@ -17,7 +17,7 @@ test("a 202 is followed until it lands", async ({ page, show, accountly }) => {
   await show("BillingPage", org, { refreshSeconds: 0 });
   const current = card(page, "Current plan");
   await button(current, "Upgrade to Pro").click();
-  await accountly.set("down");
+  await accountly.tell("down");
   const reply = page.waitForResponse("**/change-plan");
   await button(page, "Confirm upgrade").click();
   expect((await reply).status()).toBe(202);
@@ -26,7 +26,7 @@ test("a 202 is followed until it lands", async ({ page, show, accountly }) => {
   );
   await expect(card(page, "Invoices")).toHaveCount(0);
 
-  await accountly.set("up");
+  await accountly.tell("up");
   await expect(current.getByRole("status")).toHaveText("You are on Pro.", { timeout: 90_000 });
   await expect(card(page, "Usage")).toContainText("0 / 50,000 credentials");
 });
@@ -39,7 +39,7 @@ test("a 202 is followed until it fails, and the failure can be dismissed", async
   const org = await accountly.sidecar.organization();
   await show("PricingPlans", org, { refreshSeconds: 0 });
   await button(page, "Upgrade to Pro").click();
-  await accountly.set("refusing");
+  await accountly.tell("refusing");
   await button(page, "Confirm upgrade").click();
   await expect(planCard(page, "Pro")).toContainText("Waiting for confirmation");
   await expect(page.getByRole("status")).toHaveText(
@@ -49,7 +49,7 @@ test("a 202 is followed until it fails, and the failure can be dismissed", async
   await expect(page.getByText("The billing provider refused the change")).toBeVisible();
   await expect(button(page, "Upgrade to Pro")).toBeVisible();
 
-  await accountly.set("up");
+  await accountly.tell("up");
   await button(page, "Dismiss").click();
   await expect(page.getByRole("status")).toHaveText("You are on Free.");
 });

@@ -5,16 +5,12 @@ import { test as base, expect, type Page } from "@playwright/test";
 import type { GetToken } from "@twbilling/widgets";
 import { build, preview } from "vite";
 import type { Scene } from "../harness/main.js";
-import { PYTHON, REPOSITORY, run, WIDGETS } from "./processes.js";
+import { PYTHON, run, WIDGETS } from "./processes.js";
 import { Organization, type Sidecar, withSidecar } from "./sidecar.js";
+import { type OnStandIn, withStandIn } from "./standin.js";
 
 export interface Options {
   react: 18 | 19;
-}
-
-interface Accountly {
-  sidecar: Sidecar;
-  set(state: "up" | "down" | "refusing"): Promise<unknown>;
 }
 
 interface Servers {
@@ -24,8 +20,8 @@ interface Servers {
   sidecar: Sidecar;
   /** On the local provider as it comes, where upgrades go through sales. */
   salesLed: Sidecar;
-  /** A sidecar on the Accountly stand-in. */
-  accountly: Accountly;
+  accountly: OnStandIn;
+  stripe: OnStandIn;
   /** `twbilling demo` with the example app on it. */
   example: { url: string; folder: string };
 }
@@ -73,21 +69,18 @@ export const test = base.extend<{ show: Show }, Options & Servers>({
   salesLed: [({ harness }, use) => withSidecar({ TWBILLING_CORS_ORIGINS: harness }, use), WORKER],
 
   accountly: [
-    async ({ harness }, use) => {
-      const standIn = run(PYTHON, ["-m", "widgets.tests.support.accountly"], REPOSITORY);
-      let count = 0;
-      const set: Accountly["set"] = (state) => {
-        standIn.send(`${++count} ${state}`);
-        return standIn.printed(new RegExp(`done ${count}\n`));
-      };
-      try {
-        const env = JSON.parse(await standIn.printed(/env (.+)\n/));
-        const more = { TWBILLING_CORS_ORIGINS: harness, TWBILLING_REFUSAL_RETRY_SECONDS: "1" };
-        await withSidecar({ ...env, ...more }, (sidecar) => use({ sidecar, set }));
-      } finally {
-        await standIn.stop();
-      }
-    },
+    ({ harness }, use) =>
+      withStandIn(
+        "accountly",
+        { TWBILLING_CORS_ORIGINS: harness, TWBILLING_REFUSAL_RETRY_SECONDS: "1" },
+        use,
+      ),
+    WORKER,
+  ],
+
+  stripe: [
+    ({ harness }, use) =>
+      withStandIn("stripe", { TWBILLING_CORS_ORIGINS: harness, TWBILLING_RETURN_ORIGINS: harness }, use),
     WORKER,
   ],
 
