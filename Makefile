@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-slow test-keycloak test-packaging bench chaos openapi lint format
+.PHONY: run test test-slow test-keycloak test-packaging test-widgets test-spring test-deploy bench chaos openapi lint format
 
 run: .venv/installed ## Install and serve
 	$(BIN)/twbilling serve $(ARGS)
@@ -18,6 +18,16 @@ test-keycloak: .venv/installed-dev ## Test against a real Keycloak; needs Java a
 
 test-packaging: .venv/installed-dev ## Install the built package outside the checkout, and use it
 	$(BIN)/pytest --quiet -m packaging tests/test_packaging.py
+
+test-widgets: .venv/installed-dev ## Needs Node.js and Chromium
+	npm --prefix widgets run verify
+
+test-spring: .venv/installed-dev ## Needs Java and Maven
+	$(BIN)/pytest --quiet -m spring tests/examples
+
+test-deploy: .venv/installed-dev ## Needs nginx, promtool, jq and Python 3.13
+	$(INSTALL) --editable '.[deploy-checks]'
+	$(BIN)/pytest --quiet -m deploy tests/deploy
 
 bench: .venv/installed-dev ## Needs wrk and redis-server. ARGS="check consume" runs those parts alone
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -125,7 +125,7 @@ def conventional(url):
 
 def limiter(url):
     """FastAPI and `limits` on Redis. It is not durable, and keeps no events."""
-    window = FixedWindowRateLimiter(RedisStorage(f"async+{url}"))
+    window = FixedWindowRateLimiter(RedisStorage(f"async+{url}", implementation="redispy"))
     quota = RateLimitItemPerMonth(LIMIT)
     app = FastAPI(dependencies=[Depends(authorized)])
 

@@ -71,20 +71,10 @@
               <generatorName>kotlin</generatorName>
               <library>jvm-spring-restclient</library>
               <packageName>twbilling.client</packageName>
-              <!-- Only what the app uses. The generator's code for the operators' routes does not compile. -->
-              <apisToGenerate>GateAndMeter</apisToGenerate>
-              <modelsToGenerate>CheckRequest,ConsumeRequest,Decision,PendingChange,Problem,ReleaseRequest,ReserveRequest,Subscription,UsageEvent,UsageRequest,UsageResult,UsageResults</modelsToGenerate>
               <generateApiTests>false</generateApiTests>
               <generateModelTests>false</generateModelTests>
               <generateApiDocumentation>false</generateApiDocumentation>
               <generateModelDocumentation>false</generateModelDocumentation>
-              <!-- Ids and quantities may be sent in two forms, and the generator makes an empty class of a union. -->
-              <schemaMappings>
-                <mapping>Organizationid=kotlin.String</mapping>
-                <mapping>Quantity=java.math.BigDecimal</mapping>
-                <mapping>CheckRequest_quantity=java.math.BigDecimal</mapping>
-                <mapping>UsageEvent_1=twbilling.client.models.UsageEvent</mapping>
-              </schemaMappings>
               <configOptions>
                 <serializationLibrary>jackson</serializationLibrary>
                 <useSpringBoot4>true</useSpringBoot4>

@@ -50,7 +50,7 @@ def test_failed_usage_is_retried_or_closed(start, accountly):
             db.execute("UPDATE twbilling.usage_outbox SET status = 'FAILED' WHERE business_id = $1", id)
 
     fail("forgiven")
-    assert shell(close, sidecar) == "UPDATE 1\n"
+    assert shell(close, sidecar).strip() == '{"closed":1}'
     fail("retried")
     output = shell(retry, sidecar)
     assert '"businessId": "retried"' in output and '{"retried":1}' in output

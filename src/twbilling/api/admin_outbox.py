@@ -16,7 +16,7 @@ from twbilling.core.jsonio import load_json
 from twbilling.core.wire import Number, documented
 from twbilling.db.tables import usage_inbox, usage_outbox
 from twbilling.journal.audit import INSERT_AUDIT
-from twbilling.usage.outbox import retry_failed
+from twbilling.usage.outbox import close_failed, retry_failed
 from twbilling.usage.reports import BY_TIME, EVENTS
 
 router = admin_router("outbox")
@@ -55,6 +55,16 @@ class OutboxRow(UncountedEvent):
 class RetryRequest(Reasoned, json_schema_extra={"examples": [{"reason": "The meter is declared now"}]}):
     organization_id: OrganizationId | None = None
     """Only this payer's rows; all if left out."""
+
+
+class CloseRequest(
+    Reasoned, json_schema_extra={"examples": [{"organizationId": "acme", "reason": "Charged by hand"}]}
+):
+    organization_id: OrganizationId
+
+
+class Closed(TypedDict):
+    closed: int
 
 
 class Retried(TypedDict):
@@ -136,3 +146,18 @@ async def retry_outbox(services: Use, operator: Operator, body: RetryRequest | N
         entry = body.by(operator).entry("outbox.retried", services.shared.clock.now(), payer_id, rows=count)
         await connection.execute(INSERT_AUDIT, entry)
     return reply(Retried(retried=count))
+
+
+@router.post(
+    "/outbox/close", response_model=Closed, summary="Give up on a payer's failed and uncounted events"
+)
+async def close_outbox(services: Use, operator: Operator, body: CloseRequest) -> Response:
+    """For usage that you have charged by hand or forgiven. It will never be sent."""
+    payer_id = (await services.accounts.existing(body.organization_id)).payer_id
+    async with services.database.transaction() as connection:
+        count, quantities = await close_failed(connection, payer_id)
+        entry = body.by(operator).entry(
+            "outbox.closed", services.shared.clock.now(), payer_id, rows=count, quantities=quantities
+        )
+        await connection.execute(INSERT_AUDIT, entry)
+    return reply(Closed(closed=count))

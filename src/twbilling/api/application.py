@@ -71,15 +71,24 @@ def routes(lifespan: Lifespan | None = None) -> FastAPI:
     generate = app.openapi
 
     def openapi() -> dict[str, Any]:
-        document = generate()
-        document["components"]["schemas"]["Problem"] = TypeAdapter(Problem).json_schema()
-        document["components"]["schemas"]["Catalog"]["examples"] = [
-            load_catalog(bundled("catalog/tiers.yaml")).document()
-        ]
-        return document
+        return app.openapi_schema or _completed(generate())
 
     app.openapi = openapi  # type: ignore[method-assign]
     return app
+
+
+def _completed(document: dict[str, Any]) -> dict[str, Any]:
+    """Add what FastAPI cannot know, and simplify what client generators stumble on."""
+    schemas = document["components"]["schemas"]
+    schemas["Problem"] = TypeAdapter(Problem).json_schema()
+    schemas["Catalog"]["examples"] = [load_catalog(bundled("catalog/tiers.yaml")).document()]
+    schemas["UsageRequest"]["properties"]["events"]["items"] = {"$ref": "#/components/schemas/UsageEvent"}
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            for parameter in operation.get("parameters", ()):
+                # A parameter may be left out, but never be null.
+                parameter["schema"].update(parameter["schema"].pop("anyOf", [{}])[0])
+    return document
 
 
 def application(services: Services, lifespan: Lifespan) -> ASGIApp:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Annotated, Any
 
 from fastapi import Response
-from pydantic import Field
+from pydantic import Field, WithJsonSchema
 from typing_extensions import TypedDict
 
 from twbilling.api.browser import InfoUpdater, PaymentManager, PlanChanger, Viewer, browser_router
@@ -39,7 +39,7 @@ class ChangePlanRequest(Body, json_schema_extra={"examples": [{"planCode": "tw-p
 
 
 class SpendCapRequest(Body, json_schema_extra={"examples": [{"amount": "50.00"}]}):
-    amount: Amount | None
+    amount: Annotated[Amount, WithJsonSchema({"type": "string", "description": "A decimal"})] | None
     """The most to incur for usage in a period; null for no cap."""
 
 

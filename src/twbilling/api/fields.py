@@ -83,16 +83,18 @@ def _properties(value: object) -> str:
     return encoded.decode()
 
 
+# Client generators make nothing of a union, so the document gives one form and names the other in words.
 def _number(description: str, **bounds: Any) -> WithJsonSchema:
-    text = {"type": "string", "pattern": r"^-?[0-9]{1,15}(\.[0-9]{1,9})?$"}
-    return WithJsonSchema({"anyOf": [{"type": "number", **bounds}, text], "description": description})
+    return WithJsonSchema(
+        {"type": "number", **bounds, "description": f"{description}. A decimal string will do too"}
+    )
 
 
 OrganizationId = Annotated[
     str,
     Field(pattern=ID_PATTERN),
     BeforeValidator(_id_text),
-    WithJsonSchema({"anyOf": [{"type": "string", "pattern": ID_PATTERN}, {"type": "integer", "minimum": 0}]}),
+    WithJsonSchema({"type": "string", "pattern": ID_PATTERN, "description": "An integer will do too"}),
 ]
 Text = Annotated[str, Field(min_length=1, max_length=255, pattern=TEXT_PATTERN)]
 Email = Annotated[str, Field(max_length=254, pattern=EMAIL_PATTERN)]

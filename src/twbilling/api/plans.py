@@ -16,7 +16,7 @@ router = router_for(OpenRoute, "Billing pages", "/billing")
 
 
 @documented
-class PlanQuota(TypedDict):
+class PublicQuota(TypedDict):
     eventType: str
     label: str
     unit: str
@@ -35,7 +35,7 @@ class PlanFeature(TypedDict):
 
 
 @documented
-class Plan(TypedDict):
+class PublicPlan(TypedDict):
     planCode: str
     name: str
     """The code again."""
@@ -50,18 +50,18 @@ class Plan(TypedDict):
     """Bullets in English, such as "50,000 credentials / month"."""
     featureKeys: list[str]
     featureDetails: list[PlanFeature]
-    quotas: list[PlanQuota]
+    quotas: list[PublicQuota]
     trialDays: int
 
 
-@router.get("/plans", response_model=list[Plan], summary="List the plans on sale")
+@router.get("/plans", response_model=list[PublicPlan], summary="List the plans on sale")
 async def list_plans(services: Use) -> Response:
     """By level, with the provider's fees and limits as last read. It needs no credential."""
     catalog = services.shared.book.catalog_for(services.settings.provider)
     return reply([_plan(catalog, code, plan) for code, plan in catalog.by_level() if plan.active])
 
 
-def _plan(catalog: model.Catalog, code: str, plan: model.Plan) -> Plan:
+def _plan(catalog: model.Catalog, code: str, plan: model.Plan) -> PublicPlan:
     quotas = [_quota(catalog, meter, quota) for meter, quota in plan.quotas.items()]
     features = [PlanFeature(key=key, label=catalog.features[key].label or key) for key in plan.features]
     bullets = [_bullet(quota) for quota in quotas if quota["limit"] != 0 or quota["overagePrice"]]
@@ -83,7 +83,7 @@ def _plan(catalog: model.Catalog, code: str, plan: model.Plan) -> Plan:
     }
 
 
-def _quota(catalog: model.Catalog, meter: str, quota: model.PlanQuota) -> PlanQuota:
+def _quota(catalog: model.Catalog, meter: str, quota: model.PlanQuota) -> PublicQuota:
     def price(amount: Decimal | None) -> str | None:
         return None if amount is None else money_text(amount, catalog.currency)
 
@@ -99,7 +99,7 @@ def _quota(catalog: model.Catalog, meter: str, quota: model.PlanQuota) -> PlanQu
     }
 
 
-def _bullet(quota: PlanQuota) -> str:
+def _bullet(quota: PublicQuota) -> str:
     label, limit = quota["label"], quota["limit"]
     per = (f" / {quota['per']}" if quota["per"] else "") + (
         " per tenant" if quota["scope"] == "tenant" else ""

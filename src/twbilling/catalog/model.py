@@ -61,14 +61,16 @@ Amount = Annotated[
     Decimal,
     PlainValidator(lambda value: _not_negative(read_decimal(value, PRICE_PLACES))),
     PlainSerializer(decimal_text),
-    WithJsonSchema({"type": ["string", "number"]}),
+    WithJsonSchema({"type": "string", "description": "A decimal; a number will do too"}),
 ]
 Quantity = Annotated[Amount, AfterValidator(lambda value: read_decimal(value))]
 Limit = Annotated[
     Decimal | None,
     PlainValidator(_read_limit),
     PlainSerializer(lambda value: "unlimited" if value is None else decimal_text(value)),
-    WithJsonSchema({"type": ["string", "number", "null"]}),
+    WithJsonSchema(
+        {"type": "string", "description": "A decimal, or the word unlimited; a number will do too"}
+    ),
 ]
 
 

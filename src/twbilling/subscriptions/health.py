@@ -13,8 +13,11 @@ GAUGES = {
     "outbox_lag_seconds": ("Age of the oldest usage event that is waiting", None),
     "outbox_failed": ("Usage events that their provider refused for good", None),
     "inbox_lag_seconds": ("Age of the oldest event from record_usage or webhook that is waiting", None),
-    "events_waiting": ("Events that the backend has yet to take", None),
-    "organizations_out_of_step": ("Payers with a call to their provider outstanding", None),
+    "events_waiting": ("Events that the backend has refused, or that have waited a minute", None),
+    "organizations_out_of_step": (
+        "Payers whose call to their provider has failed, or has waited a minute",
+        None,
+    ),
     "upkeep_lag_seconds": ("How far behind the oldest renewal or timed change is in being stored", None),
     "snapshot_age_seconds": (
         "The longest that an organization in use has gone unread from its provider",
@@ -35,9 +38,11 @@ _READ = text("""
         UNION ALL SELECT 'inbox_lag_seconds', '', extract(epoch FROM now() - least(
             (SELECT min(created_at) FROM twbilling.usage_inbox WHERE error IS NULL),
             (SELECT min(received_at) FROM twbilling.webhook_inbox WHERE outcome IS NULL)))
-        UNION ALL SELECT 'events_waiting', '', count(*) FROM twbilling.event_outbox WHERE sent_at IS NULL
+        UNION ALL SELECT 'events_waiting', '', count(*) FROM twbilling.event_outbox
+            WHERE sent_at IS NULL AND (attempts > 0 OR next_attempt_at < now() - interval '1 minute')
         UNION ALL SELECT 'organizations_out_of_step', '', count(*)
-            FROM twbilling.subscriptions WHERE sync_at IS NOT NULL
+            FROM twbilling.subscriptions WHERE sync_at IS NOT NULL AND (
+                sync_at < now() - interval '1 minute' OR jsonb_path_exists(record, '$.links.*.failures ? (@ > 0)'))
         UNION ALL SELECT 'upkeep_lag_seconds', '', greatest(0, extract(epoch FROM twbilling.now() - min(due_at)))
             FROM twbilling.subscriptions
         UNION ALL SELECT 'snapshot_age_seconds', '', extract(epoch FROM now() - min(fresh_at))

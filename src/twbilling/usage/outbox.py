@@ -107,6 +107,18 @@ _RETRY = text("""
     )
     SELECT (SELECT count(*) FROM failed) + (SELECT count(*) FROM uncounted)
 """)
+_CLOSE = text("""
+    WITH failed AS (
+        UPDATE twbilling.usage_outbox SET status = 'SENT', billable = 0, sent_at = now()
+        WHERE status = 'FAILED' AND payer_id = :payer_id RETURNING event_type, quantity
+    ), uncounted AS (
+        DELETE FROM twbilling.usage_inbox WHERE error IS NOT NULL AND payer_id = :payer_id
+        RETURNING event_type, quantity
+    ), lowered AS (
+        DELETE FROM twbilling.attention WHERE code IN ('usage_failed', 'usage_not_counted') AND payer_id = :payer_id
+    )
+    SELECT event_type, count(*), sum(quantity) FROM (TABLE failed UNION ALL TABLE uncounted) closed GROUP BY 1
+""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,3 +211,9 @@ async def drop_shadows(connection: AsyncConnection, payer_id: str) -> None:
 
 async def retry_failed(connection: AsyncConnection, payer_id: str | None) -> int:
     return int((await connection.execute(_RETRY, {"payer_id": payer_id})).scalar_one())
+
+
+async def close_failed(connection: AsyncConnection, payer_id: str) -> tuple[int, dict[str, Decimal]]:
+    """Give up on them for good. Returns how many there were, and their quantities by meter."""
+    rows = (await connection.execute(_CLOSE, {"payer_id": payer_id})).all()
+    return sum(count for _, count, _ in rows), {meter: quantity for meter, _, quantity in rows}

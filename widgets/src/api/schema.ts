@@ -625,6 +625,75 @@ export interface components {
              */
             contactUrl?: string | null;
         };
+        /** PublicPlan */
+        PublicPlan: {
+            /** Plancode */
+            planCode: string;
+            /**
+             * Name
+             * @description The code again.
+             */
+            name: string;
+            /** Displayname */
+            displayName: string;
+            /** Description */
+            description: string | null;
+            /** Tier */
+            tier: string;
+            /**
+             * Monthlyfee
+             * @description A decimal
+             * @example 99.00
+             */
+            monthlyFee: string;
+            /** Currency */
+            currency: string;
+            /** Level */
+            level: number;
+            /** Isdefault */
+            isDefault: boolean;
+            /**
+             * Features
+             * @description Bullets in English, such as "50,000 credentials / month".
+             */
+            features: string[];
+            /** Featurekeys */
+            featureKeys: string[];
+            /** Featuredetails */
+            featureDetails: components["schemas"]["PlanFeature"][];
+            /** Quotas */
+            quotas: components["schemas"]["PublicQuota"][];
+            /** Trialdays */
+            trialDays: number;
+        };
+        /** PublicQuota */
+        PublicQuota: {
+            /** Eventtype */
+            eventType: string;
+            /** Label */
+            label: string;
+            /** Unit */
+            unit: string;
+            /**
+             * Limit
+             * @description Null means unlimited.
+             */
+            limit: number | null;
+            /**
+             * Per
+             * @description Null for a gauge.
+             */
+            per: ("month" | "day") | null;
+            /**
+             * Scope
+             * @enum {string}
+             */
+            scope: "pooled" | "tenant";
+            /** Overageprice */
+            overagePrice: string | null;
+            /** Unitprice */
+            unitPrice: string | null;
+        };
         /**
          * Quota
          * @description An organization's use of one meter in the current window.
@@ -697,7 +766,7 @@ export interface components {
              * Amount
              * @description The most to incur for usage in a period; null for no cap.
              */
-            amount: (number | string) | null;
+            amount: string | null;
         };
         /**
          * SubscribeRequest
@@ -808,75 +877,6 @@ export interface components {
             /** Quotas */
             quotas: components["schemas"]["Quota"][];
         };
-        /** Plan */
-        twbilling__api__plans__Plan: {
-            /** Plancode */
-            planCode: string;
-            /**
-             * Name
-             * @description The code again.
-             */
-            name: string;
-            /** Displayname */
-            displayName: string;
-            /** Description */
-            description: string | null;
-            /** Tier */
-            tier: string;
-            /**
-             * Monthlyfee
-             * @description A decimal
-             * @example 99.00
-             */
-            monthlyFee: string;
-            /** Currency */
-            currency: string;
-            /** Level */
-            level: number;
-            /** Isdefault */
-            isDefault: boolean;
-            /**
-             * Features
-             * @description Bullets in English, such as "50,000 credentials / month".
-             */
-            features: string[];
-            /** Featurekeys */
-            featureKeys: string[];
-            /** Featuredetails */
-            featureDetails: components["schemas"]["PlanFeature"][];
-            /** Quotas */
-            quotas: components["schemas"]["twbilling__api__plans__PlanQuota"][];
-            /** Trialdays */
-            trialDays: number;
-        };
-        /** PlanQuota */
-        twbilling__api__plans__PlanQuota: {
-            /** Eventtype */
-            eventType: string;
-            /** Label */
-            label: string;
-            /** Unit */
-            unit: string;
-            /**
-             * Limit
-             * @description Null means unlimited.
-             */
-            limit: number | null;
-            /**
-             * Per
-             * @description Null for a gauge.
-             */
-            per: ("month" | "day") | null;
-            /**
-             * Scope
-             * @enum {string}
-             */
-            scope: "pooled" | "tenant";
-            /** Overageprice */
-            overagePrice: string | null;
-            /** Unitprice */
-            unitPrice: string | null;
-        };
     };
     responses: never;
     parameters: never;
@@ -901,7 +901,7 @@ export interface operations {
                     [name: string]: unknown;
                 };
                 content: {
-                    "application/json": components["schemas"]["twbilling__api__plans__Plan"][];
+                    "application/json": components["schemas"]["PublicPlan"][];
                 };
             };
         };
@@ -911,7 +911,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -988,7 +988,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1065,7 +1065,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1164,7 +1164,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1263,7 +1263,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1349,7 +1349,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1426,7 +1426,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1507,7 +1507,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1584,7 +1584,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1674,7 +1674,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1773,7 +1773,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1863,7 +1863,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -1939,13 +1939,13 @@ export interface operations {
         parameters: {
             query?: {
                 /** @description The period's first day if left out */
-                from?: string | null;
+                from?: string;
                 /** @description Included; today if left out */
-                to?: string | null;
+                to?: string;
             };
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -2021,12 +2021,12 @@ export interface operations {
         parameters: {
             query?: {
                 /** @description The `nextCursor` of the page before */
-                cursor?: string | null;
+                cursor?: string;
                 limit?: number;
             };
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -2102,13 +2102,13 @@ export interface operations {
         parameters: {
             query?: {
                 /** @description From this instant on */
-                from?: string | null;
+                from?: string;
                 /** @description Up to, but not including, this instant */
-                to?: string | null;
+                to?: string;
             };
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -2185,7 +2185,7 @@ export interface operations {
             query?: never;
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;
@@ -2261,12 +2261,12 @@ export interface operations {
         parameters: {
             query?: {
                 /** @description The `nextCursor` of the page before */
-                cursor?: string | null;
+                cursor?: string;
                 limit?: number;
             };
             header?: {
                 /** @description Chooses among the organizations the token lists */
-                "X-Organization-Id"?: string | null;
+                "X-Organization-Id"?: string;
             };
             path?: never;
             cookie?: never;

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import msgspec
 import stripe
 
+from twbilling.core.logs import request_id_header
 from twbilling.core.retry_after import retry_after_seconds
 from twbilling.core.text import excerpt
 from twbilling.providers.protocol import ProviderError, ProviderRefusedError, ProviderUnavailableError
@@ -47,7 +48,7 @@ class Client:
         stripe.enable_telemetry = False
         # Below this level it logs every request, and errors that quote part of the key.
         logging.getLogger("stripe").setLevel(logging.WARNING)
-        self._http = stripe.HTTPXClient(timeout=self._settings.provider_timeout_seconds)
+        self._http = _TracedClient(timeout=self._settings.provider_timeout_seconds)
         return stripe.StripeClient(
             key.get_secret_value(),
             http_client=self._http,
@@ -111,6 +112,13 @@ class Client:
     async def aclose(self) -> None:
         if self._http:
             await self._http.close_async()  # type: ignore[no-untyped-call]
+
+
+class _TracedClient(stripe.HTTPXClient):
+    async def request_async(
+        self, method: str, url: str, headers: Mapping[str, str], post_data: Any = None
+    ) -> tuple[bytes, int, Mapping[str, str]]:
+        return await super().request_async(method, url, {**headers, **request_id_header()}, post_data)
 
 
 @contextmanager
