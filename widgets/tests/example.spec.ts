@@ -18,6 +18,7 @@ test("a visitor fills the meter and sees the gate close, and no key reaches the 
   await button(page, "Issue a credential").click();
   await expect(page.locator("output")).toHaveText("Blocked. The plan's limit is reached.");
 
+  page.removeAllListeners("response");
   const everything = (await Promise.all(received)).join();
   expect(everything).toContain("twb_browser_");
   for (const role of ["service", "admin"]) {
