@@ -60,14 +60,14 @@ BEGIN
     WHERE r.payer_id <> ALL (stale);
 
     INSERT INTO twbilling.period_usage AS p (
-        payer_id, period_start, event_type, organization_id, plan_since, provider, pricing, price, plan_code,
+        payer_id, period_start, event_type, organization_id, plan_since, terms_since, provider, pricing, price, plan_code,
         provider_allowance, used, drawn, charged, billable)
     SELECT * FROM jsonb_to_recordset(work -> 'periods') AS r (
         payer_id text, period_start timestamptz, event_type text, organization_id text, plan_since timestamptz,
-        provider text, pricing text, price numeric, plan_code text, provider_allowance numeric,
+        terms_since timestamptz, provider text, pricing text, price numeric, plan_code text, provider_allowance numeric,
         used numeric, drawn numeric, charged numeric, billable numeric)
     WHERE r.payer_id <> ALL (stale)
-    ON CONFLICT (payer_id, period_start, event_type, organization_id, plan_since, provider, pricing, price) DO UPDATE
+    ON CONFLICT (payer_id, period_start, event_type, organization_id, plan_since, terms_since, provider, pricing, price) DO UPDATE
     SET used = p.used + excluded.used, drawn = p.drawn + excluded.drawn, charged = p.charged + excluded.charged,
         billable = p.billable + excluded.billable, provider_allowance = excluded.provider_allowance;
 

@@ -1,8 +1,9 @@
 -- Reads what the gate needs of some organizations' payers, as one JSON document.
 --
 -- request.wanted  organization ids, each with the revision already in memory; an unchanged account is left out
--- request.since   the earliest instant whose windows are needed
--- request.lock    lock the accounts, and also return their waiting inbox rows and which of request.keys exist
+-- request.since   the earliest instant whose windows are needed; before request.today, only request.daily_meters' days
+-- request.lock    "wait" for the accounts' locks, or "skip" those that are taken. Either way, also return their
+--                 waiting inbox rows and which of request.keys exist
 --
 -- The settings fix the plans as index look-ups: a plan cached while the tables were small must not scan
 -- them once they are large.
@@ -13,17 +14,24 @@ SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SE
 AS $$
 DECLARE
     since timestamptz := request ->> 'since';
+    today date := (request ->> 'today')::timestamptz;
+    daily_meters text[] := ARRAY(SELECT jsonb_array_elements_text(request -> 'daily_meters'));
+    locking text := request ->> 'lock';
     locked text[] := '{}';
 BEGIN
-    IF (request -> 'lock')::boolean THEN
+    IF locking IS NOT NULL THEN
         -- A replica that freezes while it holds these locks must not stop the others for long.
         PERFORM set_config('idle_in_transaction_session_timeout', '10s', true);
         locked := ARRAY(
-            SELECT a.payer_id FROM twbilling.accounts a
-            WHERE a.payer_id = ANY (ARRAY(
-                SELECT (SELECT o.payer_id FROM twbilling.organizations o WHERE o.id = w.organization_id)
-                FROM jsonb_to_recordset(request -> 'wanted') AS w (organization_id text)))
-            ORDER BY a.payer_id FOR NO KEY UPDATE);
+            SELECT (SELECT o.payer_id FROM twbilling.organizations o WHERE o.id = w.organization_id)
+            FROM jsonb_to_recordset(request -> 'wanted') AS w (organization_id text));
+        IF locking = 'wait' THEN
+            locked := ARRAY(
+                SELECT payer_id FROM twbilling.accounts WHERE payer_id = ANY (locked) ORDER BY payer_id FOR NO KEY UPDATE);
+        ELSE
+            locked := ARRAY(
+                SELECT payer_id FROM twbilling.accounts WHERE payer_id = ANY (locked) FOR NO KEY UPDATE SKIP LOCKED);
+        END IF;
     END IF;
 
     RETURN (
@@ -33,7 +41,7 @@ BEGIN
             JOIN twbilling.organizations o ON o.id = w.organization_id
             JOIN twbilling.accounts a ON a.payer_id = o.payer_id
             -- An organization created since the locks were taken counts as not found.
-            WHERE NOT (request -> 'lock')::boolean OR o.payer_id = ANY (locked)
+            WHERE locking IS NULL OR o.payer_id = ANY (locked)
         )
         SELECT json_build_object(
             'shared_revision', (SELECT revision FROM twbilling.shared WHERE id),
@@ -48,14 +56,17 @@ BEGIN
                         WHERE o.payer_id = f.payer_id AND o.payer_id <> o.id),
                     'periods', ARRAY(
                         SELECT json_build_array(
-                            p.organization_id, p.event_type, p.period_start, p.used, p.drawn, p.charged * p.price)
+                            p.organization_id, p.event_type, p.period_start, p.terms_since, p.used, p.drawn,
+                            p.charged * p.price)
                         FROM twbilling.period_usage p
                         WHERE p.payer_id = f.payer_id AND p.period_start >= coalesce((
                             SELECT max(q.period_start) FROM twbilling.period_usage q
                             WHERE q.payer_id = f.payer_id AND q.period_start <= since), since)),
                     'days', ARRAY(
                         SELECT json_build_array(d.organization_id, d.event_type, d.day::timestamptz, d.used, d.drawn)
-                        FROM twbilling.daily_usage d WHERE d.payer_id = f.payer_id AND d.day >= since::date),
+                        FROM twbilling.daily_usage d
+                        WHERE d.payer_id = f.payer_id AND d.day >= CASE daily_meters WHEN '{}' THEN today ELSE since::date END
+                          AND (d.day >= today OR d.event_type = ANY (daily_meters))),
                     'gauges', ARRAY(SELECT row_to_json(g) FROM twbilling.gauges g WHERE g.payer_id = f.payer_id),
                     'holds', ARRAY(SELECT row_to_json(h) FROM twbilling.holds h WHERE h.payer_id = f.payer_id),
                     'grants', ARRAY(

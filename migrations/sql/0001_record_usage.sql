@@ -35,6 +35,8 @@ DECLARE
             THEN 'properties must be a JSON object'
         WHEN octet_length(properties::text) > 8192
             THEN 'properties must be at most 8192 bytes'
+        WHEN jsonb_path_exists(properties, 'strict $.**{16} ? (@.type() == "object" || @.type() == "array")')
+            THEN 'properties must be nested at most 16 deep'
     END;
 BEGIN
     IF problem IS NOT NULL THEN

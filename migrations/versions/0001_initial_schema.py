@@ -110,6 +110,7 @@ def _create_tables() -> None:
         sa.PrimaryKeyConstraint("payer_id", "once_key"),
         schema="twbilling",
     )
+    op.create_index("event_outbox_by_id", "event_outbox", ["id"], unique=False, schema="twbilling")
     op.create_index(
         "event_outbox_waiting",
         "event_outbox",
@@ -153,6 +154,7 @@ def _create_tables() -> None:
         sa.Column("quantity", sa.Numeric(), nullable=False),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False),
         sa.Column("expires_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("cost", sa.Numeric(), nullable=False),
         sa.PrimaryKeyConstraint("payer_id", "idempotency_key"),
         schema="twbilling",
     )
@@ -196,6 +198,7 @@ def _create_tables() -> None:
         sa.Column("event_type", sa.Text(collation="C"), autoincrement=False, nullable=False),
         sa.Column("organization_id", sa.Text(collation="C"), autoincrement=False, nullable=False),
         sa.Column("plan_since", sa.DateTime(timezone=True), autoincrement=False, nullable=False),
+        sa.Column("terms_since", sa.DateTime(timezone=True), autoincrement=False, nullable=False),
         sa.Column("provider", sa.Text(collation="C"), autoincrement=False, nullable=False),
         sa.Column("pricing", sa.Text(collation="C"), autoincrement=False, nullable=False),
         sa.Column("price", sa.Numeric(), autoincrement=False, nullable=False),
@@ -212,6 +215,7 @@ def _create_tables() -> None:
             "event_type",
             "organization_id",
             "plan_since",
+            "terms_since",
             "provider",
             "pricing",
             "price",

@@ -45,7 +45,7 @@ from twbilling.usage.inbox import InboxPicker
 from twbilling.usage.posting import Options, opened
 from twbilling.usage.pruning import UsagePruner
 from twbilling.usage.reporter import UsageReporter
-from twbilling.usage.writer import UsageWriter
+from twbilling.usage.writer import UsageWriter, WriterParts
 
 PACKAGED_CATALOG = bundled("catalog/tiers.yaml")
 
@@ -100,7 +100,8 @@ class Sidecar:
             accounts=accounts,
             gate=EntitlementGate(settings, shared, accounts, self._feed, demand, opened),
             writer=UsageWriter(
-                database, shared, accounts, demand, options, enrolment.enrol, settings.write_queue_size
+                WriterParts(database, shared, accounts, demand, options, enrolment.enrol),
+                settings.write_queue_size,
             ),
             store=store,
             enrolment=enrolment,
@@ -109,6 +110,7 @@ class Sidecar:
             pages=PaymentPages(store, self._sync, settings.return_origins),
             webhooks=WebhookInbox(store, enrolment),
             reconciling=Reconciling(database, shared, providers, settings.snapshot_ttl_seconds),
+            upkeep=Upkeep(store),
             time_travel=TimeTravel(
                 database, shared, providers, self._wake if settings.workers_enabled else None
             ),
@@ -125,7 +127,7 @@ class Sidecar:
 
     def _own_workers(self) -> list[Worker]:
         services = self.services
-        upkeep = Upkeep(services.store)
+        upkeep = services.upkeep
         pruner = UsagePruner(self._database, services.shared, services.settings.usage_retention_days)
         workers = [
             Worker(

@@ -126,6 +126,8 @@ def test_an_oidc_token_chooses_among_its_organizations_and_cors_follows_the_allo
         assert ok(read("2"))["actions"] == []  # the roles are capped to billing.view
         refused(read("3"), 403, "not_a_member")
         refused(read(None), 422, "organization_required")
+        sidecar.organization("acme")  # the name now means two, and so opens neither
+        refused(read("acme"), 403, "not_a_member")
 
     def allowed(path, origin):
         asking = {

@@ -4,8 +4,6 @@ import csv
 import io
 import os
 import pty
-import subprocess
-import sys
 import threading
 from contextlib import suppress
 from decimal import Decimal
@@ -141,7 +139,9 @@ def test_what_accountly_cannot_tell_is_unknown_and_text_stays_text(world):
 
 
 def test_a_provider_that_does_not_answer_is_never_accepted_as_unknown(world, org):
-    world.killbill.faults.only, world.killbill.faults.down = lambda _, path: path.endswith("/bundles"), True
+    world.killbill.faults.only, world.killbill.faults.drop_next = lambda _, path: path.endswith("/bundles"), 2
+    assert world.parity(org.id)["result"] == "match"
+    world.killbill.faults.down = True
     assert "1 unreachable" in world.cutover("parity", org.id, status=NEEDS_ATTENTION)
     output = world.cutover("run", org.id, "--to", "local", "--accept-unknown", status=NEEDS_ATTENTION)
     assert outcomes(output)[org.id][1].startswith("killbill did not answer: Kill Bill answered 503")
@@ -185,10 +185,8 @@ def test_the_route_pages_through_every_organization(world, org):
 
 def test_the_bar_goes_to_the_terminal_and_the_data_to_the_pipe(world, org):
     screen, terminal = pty.openpty()
-    arguments = [sys.executable, "-m", "twbilling", "cutover", "parity", org.id, "--format", "json"]
-    env = {**os.environ, **world.sidecar.env, "TERM": "xterm"}
     drawn = b""
-    with subprocess.Popen(arguments, env=env, stdout=subprocess.PIPE, stderr=terminal, text=True) as process:
+    with world.spawn("parity", org.id, "--format", "json", stderr=terminal) as process:
         os.close(terminal)
         with suppress(OSError):
             while chunk := os.read(screen, 4096):

@@ -1,7 +1,10 @@
 """A sidecar and the stand-ins of its providers, on one clock, with the real `twbilling cutover`."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
@@ -120,6 +123,18 @@ class World:
         got, output = self.sidecar.command("cutover", *arguments)
         assert got == status and "Traceback" not in output, output
         return output
+
+    def spawn(self, *arguments, stderr=subprocess.STDOUT):
+        """The command as a process to watch or kill."""
+        env = {**self.sidecar.env, "TERM": "xterm", "PYTHONPATH": os.environ.get("PYTHONPATH", "")}
+        return subprocess.Popen(
+            [sys.executable, "-m", "twbilling", "cutover", *arguments],
+            env={name: str(value) for name, value in env.items()},
+            cwd=self.sidecar.folder,
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            text=True,
+        )
 
     def states(self, *arguments, status=0):
         return {id: state for id, (state, _) in outcomes(self.cutover(*arguments, status=status)).items()}

@@ -74,6 +74,7 @@ def test_accountlys_fee_and_limit_are_shown_and_enforced_even_while_it_is_down(r
     refused(sidecar.admin.post("/admin/catalog/reconcile"), 503, "provider_unavailable")
 
 
+@pytest.mark.slow
 def test_5000_events_arrive_exactly_through_an_outage_flapping_lost_replies_and_a_crash(start, accountly):
     accountly.stop()
     sidecar = start_on(start, accountly)
@@ -351,3 +352,24 @@ def test_periods_count_from_the_day_accountly_subscribed(running, accountly):
     accountly.faults.down = False
     wait_until_quiet(sidecar)
     assert (org.quota()["used"], org.quota()["resetsAt"]) == (7, "2031-02-12T09:00:00Z")
+
+
+def test_a_lost_cancellation_is_found_although_a_change_is_in_doubt(running, accountly):
+    org = provisioned(running(), "tw-pro")
+    accountly.faults.only, accountly.faults.down = lambda method, path: method == "PATCH", True
+    ok(org.change_plan("tw-enterprise"), 202)
+    ok(org.resume())
+    accountly.lose_webhooks = True
+    accountly.operator_cancels(org.id)
+    accountly.faults.clear()
+    eventually(lambda: (org.standing()[0], accountly.live_plans(org.id)) == ("tw-free", ["tw-free"]))
+
+
+def test_a_subscription_made_anew_in_mid_period_renews_on_its_own_day(running, accountly):
+    sidecar = running(TWBILLING_TEST_CLOCK=True)
+    sidecar.set_clock("2031-01-10T08:00:00Z")
+    org = provisioned(sidecar, "tw-pro")
+    sidecar.set_clock("2031-01-25T08:00:00Z")
+    accountly.operator_cancels(org.id)
+    wait_until_quiet(sidecar)
+    assert org.subscription()["currentPeriodEnd"] == "2031-02-25T08:00:00Z"

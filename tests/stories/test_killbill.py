@@ -248,3 +248,14 @@ def test_a_parked_account_and_usage_too_late_to_bill_reach_the_operator(story, k
 
     killbill.park(org.id)
     eventually(lambda: sorted(org.flags()) == ["provider_problem", "usage_failed"])
+
+
+def test_unpaid_usage_on_a_plan_with_no_fee_makes_no_debt(story, killbill):
+    org = story.sidecar.organization()
+    eventually(lambda: killbill.live_plans(org.id))
+    killbill.decline_card(org.id)
+    ok(org.consume(1, ANCHORED))
+    for day in "04-11 02:00", "04-12 02:00", "05-20 02:00":
+        story.move(at(day))
+    assert "0.01" in [invoice["total"] for invoice in org.invoices() if invoice["status"] != "paid"]
+    assert org.standing() == ("tw-free", "ACTIVE")

@@ -199,3 +199,16 @@ def test_null_switches_a_dunning_step_off_for_debts_that_stand_too(sidecar):
     eventually(lambda: org.check()["status"] == "PAST_DUE")
     sidecar.advance(days=400)
     assert org.check()["status"] == "PAST_DUE"
+
+
+def test_new_dunning_days_act_from_now_and_need_no_worker(start):
+    sidecar = start(TWBILLING_TEST_CLOCK=True, TWBILLING_WORKERS_ENABLED=False)
+    sidecar.set_clock("2031-04-01T00:00:00Z")
+    org = sidecar.organization(plan="tw-pro")
+    org.payment("failed")
+    for suspend, terminate, days, status in (30, 60, 20, "PAST_DUE"), (3, 10, 0, "TERMINATED"):
+        dunning = {"suspendAfterDays": suspend, "terminateAfterDays": terminate}
+        ok(sidecar.change_catalog(lambda catalog: catalog.update(dunning=dunning)))  # noqa: B023
+        sidecar.advance(days=days)
+        assert org.check()["status"] == org.standing()[1] == status
+    assert org.upcoming()["total"] == "66.00"  # the 20 days that were served

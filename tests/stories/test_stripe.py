@@ -7,6 +7,7 @@ from decimal import Decimal
 import pytest
 
 from tests.standins.stripe.standin import StripeStandIn
+from tests.support.accountly import wait_until_quiet
 from tests.support.sidecar import ISSUED, eventually, instant, ok, refused
 
 ANCHORED = "blockchain.tx"
@@ -213,3 +214,53 @@ def test_dropped_replies_charge_nothing_twice(story, stripe):
     story.renew()
     assert stripe.dropped == dropped + 3
     assert story.cost == Decimal("369.97") + 7 + 499
+
+
+def test_a_declined_upgrade_leaves_a_scheduled_cancellation_standing(story, stripe):
+    story.buy()
+    ok(story.org.cancel())
+    stripe.decline(story.id, True)
+    refused(story.org.change_plan("tw-enterprise"), 409, "provider_refused")
+    assert story.org.subscription()["cancelAtPeriodEnd"]
+    stripe.decline(story.id, False)
+    story.renew()
+    assert (story.org.standing(), story.cost) == (("tw-free", "ACTIVE"), 99)
+
+
+def test_an_upgrade_takes_back_a_cancellation_made_in_the_portal(story, stripe):
+    story.buy()
+    stripe.cancel_in_portal(story.id)
+    ok(story.org.change_plan("tw-enterprise"))
+    story.renew()
+    assert (story.org.standing(), len(stripe.live_subscriptions(story.id))) == (
+        ("tw-enterprise", "ACTIVE"),
+        1,
+    )
+
+
+def terminate(story, stripe):
+    story.buy()
+    stripe.decline(story.id, True)
+    story.renew()
+    story.becomes("tw-pro", "PAST_DUE")
+    story.move("05-20")
+    story.becomes("tw-pro", "TERMINATED")
+    wait_until_quiet(story.sidecar)
+
+
+def test_an_old_invoice_that_is_still_open_does_not_end_a_revived_subscription_at_once(story, stripe):
+    terminate(story, stripe)
+    stripe.decline(story.id, False)
+    story.org.payment("succeeded")
+    ok(story.org.set_plan("tw-pro"))
+    story.becomes("tw-pro", "PAST_DUE")
+    assert instant(story.org.subscription()["suspendsAt"]) == story.at("05-28")
+
+
+def test_a_card_that_is_declined_after_an_outage_is_not_tried_again(story, stripe):
+    terminate(story, stripe)
+    stripe.faults.only, stripe.faults.down = lambda *call: call == ("POST", "/v1/subscriptions"), True
+    ok(story.org.set_plan("tw-pro"), 202)
+    stripe.faults.clear()
+    wait_until_quiet(story.sidecar)
+    assert story.org.subscription()["pendingChange"]["state"] == "failed"

@@ -147,3 +147,15 @@ def test_delivery_keeps_up_under_a_long_transaction_and_a_backlog_starves_nobody
         accountly.faults.clear()
         wait_until_quiet(sidecar, 90)
     assert accountly.usage_total(big.id, ISSUED) == 2000
+
+
+def test_a_payer_whose_lock_is_held_holds_up_no_other(start):
+    sidecar = start()
+    stuck, other = sidecar.organization(), sidecar.organization()
+    with sidecar.connect() as frozen, ThreadPoolExecutor(1) as pool:
+        frozen.execute(f"BEGIN; SELECT FROM twbilling.accounts WHERE payer_id = '{stuck.id}' FOR UPDATE")
+        batch = pool.submit(sidecar.backend.post, "/usage", json={"events": [stuck.event(), other.event()]})
+        eventually(lambda: other.quota()["used"] == 1)
+        assert ok(other.consume())["used"] == 2
+        frozen.execute("ROLLBACK")
+        assert batch.result().status_code in (200, 503)

@@ -274,3 +274,82 @@ def test_late_usage_is_judged_by_the_plan_and_override_of_its_time(sidecar):
     org.record(30, "call", occurredAt=overridden)
     org.record(1, "call")
     assert usage_lines(org.upcoming()) == [("call", 1, "0.50")]
+
+
+@pytest.mark.parametrize(("used_before", "overage"), [(0, []), (18, [("call", 3, "1.50")])])
+def test_what_was_used_after_a_limit_rose_does_not_push_late_usage_into_overage(
+    sidecar, used_before, overage
+):
+    org = sidecar.organization(plan="team")
+    if used_before:
+        ok(org.consume(used_before, "call"))
+    before = later(sidecar, minutes=1)
+    sidecar.advance(hours=1)
+    ok(org.override("call", limit=1000))
+    ok(org.consume(100, "call"))
+    org.record(2, "call", occurredAt=before)
+    ok(org.override("sso", enabled=False))  # has the account read anew
+    org.record(3, "call", occurredAt=before)
+    assert usage_lines(org.upcoming()) == overage
+
+
+def test_a_hold_whose_grant_has_lapsed_does_not_pass_the_cap_but_one_under_a_lowered_cap_is_kept(sidecar):
+    org = sidecar.organization(plan="team")
+    ok(org.reserve(100, "gas", "promised"))
+    org.set_spend_cap("0")
+    ok(org.grant(100, "call", expiresAt=later(sidecar, seconds=30)), 201)
+    ok(org.reserve(120, "call", "free-then"))
+    sidecar.advance(seconds=40)
+    assert ok(org.consume(120, "call", "free-then"), 402)["reason"] == "spend_cap_reached"
+    ok(org.consume(100, "gas", "promised"))
+
+
+def test_a_removed_child_gives_back_its_seats_and_holds(sidecar):
+    parent = sidecar.organization()
+    child = sidecar.organization(parentId=parent.id)
+    ok(child.consume(3, "seat"))
+    ok(child.reserve(10, "call"))
+    ok(sidecar.backend.delete(f"/organizations/{child.id}"), 204)
+    assert (ok(parent.consume(3, "seat"))["used"], ok(parent.consume(10, "call"))["reserved"]) == (3, 0)
+
+
+def test_a_replica_whose_clock_lags_behind_a_renewal_acts_in_the_new_period(start, tmp_path):
+    sidecar = start(**catalog_env(tmp_path), TWBILLING_WORKERS_ENABLED=False)
+    sidecar.set_clock("2031-01-01T00:00:00Z")
+    org = sidecar.organization(plan="team")
+    ok(org.consume(4, "seat"))
+    renew(org)
+    ok(org.consume(1, "call"))
+    with sidecar.connect() as db:
+        db.execute(
+            "UPDATE twbilling.shared SET revision = revision + 1, test_now = test_now - interval '40 ms'"
+        )
+    ok(org.consume(1, "seat"))
+    sidecar.advance(days=3)
+    ok(org.consume(1, "call"))
+    assert usage_lines(org.upcoming()) == [("seat", 1, "2.00")]
+
+
+def test_a_meter_cannot_change_its_kind_by_leaving_and_coming_back(start, tmp_path):
+    sidecar = start(**catalog_env(tmp_path))
+    sidecar.organization()
+    ok(sidecar.change_catalog(lambda catalog: catalog["meters"].update(disk={"unit": "GB", "kind": "gauge"})))
+    ok(sidecar.change_catalog(lambda catalog: catalog["meters"].pop("disk")))
+    refused(
+        sidecar.change_catalog(lambda catalog: catalog["meters"].update(disk={"unit": "GB"})),
+        409,
+        "catalog_in_use",
+    )
+
+
+def test_late_usage_on_a_daily_quota_sees_its_own_days_count(start, tmp_path):
+    sidecar = start(**catalog_env(tmp_path))
+    sidecar.set_clock("2031-01-01T00:00:00Z")
+    ok(sidecar.change_catalog(lambda catalog: catalog["plans"]["team"]["quotas"]["export"].update(per="day")))
+    org = sidecar.organization(plan="team")
+    ok(org.consume(11, "export"))
+    sidecar.advance(days=5)
+    org.record(3, "export", occurredAt="2031-01-01T12:00:00Z")
+    org.record(3, "export", occurredAt="2031-01-02T12:00:00Z")
+    assert usage_lines(org.upcoming()) == [("export", 2, "0.50")]
+    assert [row["billableQuantity"] for row in org.outbox()] == [0, 2, 0]

@@ -107,6 +107,9 @@ class Model:
     def charge(self, meter, units):
         self.charges[self.run, meter, self.price(meter)] += units
 
+    def added(self, meter, quantity, reserved):
+        return (self.charged(meter, reserved + quantity) - self.charged(meter, reserved)) * self.price(meter)
+
     def judge(self, meter, quantity, reserved):
         if quantity < 0:
             return None
@@ -117,7 +120,7 @@ class Model:
             m: self.charged(m, reserved if m == meter else self.reserved(m)) * self.price(m)
             for m in set(METERS)
         }
-        more = self.charged(meter, reserved + quantity) * self.price(meter) - cost[meter]
+        more = self.added(meter, quantity, reserved)
         spent = sum(units * price for (_, _, price), units in self.charges.items())
         if self.cap is not None and more and spent + sum(cost.values()) + more > self.cap:
             return "spend_cap_reached"
@@ -147,10 +150,12 @@ class Model:
         if (meter, id) in self.events:
             return 200 if self.events[meter, id].quantity == quantity else 409
         hold = self.holds.get((meter, id))
-        blocked = self.judge(meter, quantity, self.reserved(meter, but=id)) in BLOCKS
+        reason = self.judge(meter, quantity, others := self.reserved(meter, but=id))
+        blocked = reason in BLOCKS
         if blocked and hold and self.now < hold.until and quantity <= hold.quantity:
             carried = meter != "seat" and not self.in_window(meter, hold.at)
-            blocked = carried and self.judge(meter, quantity, 0) in BLOCKS
+            dearer = reason == "spend_cap_reached" and self.added(meter, quantity, others) > hold.cost
+            blocked = dearer or (carried and self.judge(meter, quantity, 0) in BLOCKS)
         if not blocked:
             self.record(meter, id, quantity)
         return 402 if blocked else 200
@@ -158,8 +163,9 @@ class Model:
     def reserve(self, meter, id, quantity, seconds):
         if self.judge(meter, quantity, self.reserved(meter)) in BLOCKS:
             return 402
+        cost = self.added(meter, quantity, self.reserved(meter))
         self.holds[meter, id] = Item(
-            quantity=quantity, at=self.now, until=self.now + timedelta(seconds=seconds)
+            quantity=quantity, cost=cost, at=self.now, until=self.now + timedelta(seconds=seconds)
         )
         return 200
 

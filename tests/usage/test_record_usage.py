@@ -146,6 +146,10 @@ def test_an_id_taken_meanwhile_with_another_quantity_is_kept_for_an_operator(org
         ("'a', 'credential.issued', 1, 'x', '1970-01-01'", "occurred_at"),
         ("'a', 'credential.issued', 1, 'x', 'infinity'", "occurred_at"),
         ("'a', 'credential.issued', 1, 'x', properties => '[]'", "properties"),
+        (
+            """'a', 'credential.issued', 1, 'x', now(), (repeat('{"a":', 17) || '1' || repeat('}', 17))::jsonb""",
+            "16 deep",
+        ),
     ],
 )
 def test_a_bad_argument_raises_an_error_that_names_it(backend, arguments, cause):

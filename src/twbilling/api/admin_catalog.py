@@ -132,6 +132,8 @@ async def put_catalog(
         services.settings.provider,
         dry_run=dry_run,
     )
+    if changes and not dry_run:
+        await services.upkeep.settle_all()
     report = await services.reconciling.run(operator, dry_run=dry_run, catalog=catalog if dry_run else None)
     return _report(services, changes, report, dry_run)
 

@@ -77,8 +77,7 @@ class PlanOptions(TypedDict):
 
 
 def change_reply(standing: Standing, permissions: Collection[str]) -> Response:
-    waiting = standing.sub.pending is not None and standing.sub.pending.state != "scheduled"
-    return reply(standing.view(permissions), 202 if waiting else 200)
+    return reply(standing.view(permissions), 202 if standing.sub.requested_plan else 200)
 
 
 @router.get("/subscription", response_model=Subscription, summary="Read the subscription")

@@ -64,7 +64,7 @@ async def get_daily_usage(
     last: Annotated[date | None, Query(alias="to", description="Included; today if left out")] = None,
 ) -> Response:
     account = await services.accounts.existing(caller.organization_id)
-    now = max(services.shared.clock.now(), account.snapshot.as_of)
+    now = account.now(services.shared.clock.now())
     terms = account.terms(services.shared.book, caller.organization_id, now)
     first, last = first or terms.period.start.date(), last or now.date()
     if not 0 <= (last - first).days < MAX_DAYS:

@@ -83,7 +83,7 @@ class Token(TypedDict):
 
 async def entitlements_of(services: Services, id: str) -> tuple[list[Quota], list[str]]:
     account = await services.accounts.existing(id)
-    now = max(services.shared.clock.now(), account.snapshot.as_of)
+    now = account.now(services.shared.clock.now())
     terms = account.terms(services.shared.book, id, now)
     return views.quotas(account, terms, now), views.features(terms)
 
@@ -105,7 +105,7 @@ async def organization_of(services: Services, id: str) -> Organization:
 
 async def children_of(services: Services, id: str, page: Paging) -> Response:
     account = await services.accounts.existing(id)
-    now = max(services.shared.clock.now(), account.snapshot.as_of)
+    now = account.now(services.shared.clock.now())
     async with services.database.transaction() as connection:
         return page_reply(
             *await usage_by_child(connection, account, account.terms(services.shared.book, id, now), page)

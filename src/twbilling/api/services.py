@@ -19,6 +19,7 @@ from twbilling.subscriptions.reconciling import Reconciling
 from twbilling.subscriptions.service import OrganizationBillingService
 from twbilling.subscriptions.store import SubscriptionStore
 from twbilling.subscriptions.time_travel import TimeTravel
+from twbilling.subscriptions.upkeep import Upkeep
 from twbilling.subscriptions.webhooks import WebhookInbox
 from twbilling.usage.writer import UsageWriter
 
@@ -41,6 +42,7 @@ class Services:
     webhooks: WebhookInbox
     reconciling: Reconciling
     time_travel: TimeTravel
+    upkeep: Upkeep
 
 
 async def services_of(request: Request) -> Services:

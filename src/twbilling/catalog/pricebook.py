@@ -37,6 +37,11 @@ class PriceBook:
         self.versions = versions
         self.latest = versions[-1]
         self.catalog = self.latest.catalog
+        plans = (plan for each in versions for plan in each.catalog.plans.values())
+        self.daily_meters = sorted(
+            {meter for plan in plans for meter, quota in plan.quotas.items() if quota.per == "day"}
+        )
+        """Only for these does a past day's count matter."""
         self.memo: dict[Any, Any] = {}
         """For what is worked out from this book alone, and is the same for many organizations."""
         self._provider_plans = provider_plans

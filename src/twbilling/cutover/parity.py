@@ -2,13 +2,25 @@
 
 from dataclasses import dataclass, replace
 
+from tenacity import RetryCallState, retry, retry_if_exception_type, stop_after_attempt, stop_before_delay
+
+from twbilling.catalog.model import Catalog
+from twbilling.core.backoff import backoff_seconds
 from twbilling.core.periods import Window, period_of
 from twbilling.core.text import excerpt
 from twbilling.cutover import comparison, tally
 from twbilling.cutover.comparison import NONE, Line, Result, Role, Side
 from twbilling.cutover.tally import Delivery, Metered
 from twbilling.entitlements.snapshot import LOCAL
-from twbilling.providers.protocol import Inspecting, Inspection, Invoicing, ProviderError
+from twbilling.providers.protocol import (
+    Customer,
+    Inspecting,
+    Inspection,
+    Invoicing,
+    Provider,
+    ProviderError,
+    ProviderUnavailableError,
+)
 from twbilling.subscriptions.record import NO_LINK, offers
 from twbilling.subscriptions.store import Standing, SubscriptionStore
 from twbilling.usage.commands import MAX_BACKDATING
@@ -93,11 +105,29 @@ async def _ask(store: SubscriptionStore, standing: Standing, name: str, role: Ro
         customer = replace(customer, generation=standing.sub.generation)
     side = Side(name, role, customer.customer_id, Inspection(), shows_debts=offers(type(provider), Invoicing))
     try:
-        if isinstance(provider, Inspecting):
-            return replace(side, seen=await provider.inspect(catalog, customer, *period))
-        if customer.customer_id is None:
-            return side
-        reading = await provider.read(catalog, customer)
-        return replace(side, seen=Inspection(reading.status, reading.plan_code))
+        return replace(side, seen=await _inspect(provider, catalog, customer, period))
     except ProviderError as error:
         return replace(side, error=excerpt(error))
+
+
+def _pause_seconds(state: RetryCallState) -> float:
+    error = state.outcome.exception() if state.outcome else None
+    return backoff_seconds(
+        0, error.retry_after_seconds if isinstance(error, ProviderUnavailableError) else None
+    )
+
+
+# Among thousands of calls some fail by chance, or meet a rate limit.
+@retry(
+    retry=retry_if_exception_type(ProviderUnavailableError),
+    stop=stop_after_attempt(3) | stop_before_delay(10),
+    wait=_pause_seconds,
+    reraise=True,
+)
+async def _inspect(provider: Provider, catalog: Catalog, customer: Customer, period: Window) -> Inspection:
+    if isinstance(provider, Inspecting):
+        return await provider.inspect(catalog, customer, *period)
+    if customer.customer_id is None:
+        return Inspection()
+    reading = await provider.read(catalog, customer)
+    return Inspection(reading.status, reading.plan_code)

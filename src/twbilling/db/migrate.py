@@ -37,6 +37,8 @@ def _config(connection: Connection) -> Config:
 def _revisions(connection: Connection) -> tuple[str | None, str]:
     """The database's revision and the program's. One that the program does not know is refused."""
     known = [script.revision for script in ScriptDirectory.from_config(_config(connection)).walk_revisions()]
+    if not known:
+        raise StartupError("the installed package has no migrations; install it again")
     current = MigrationContext.configure(
         connection, opts={"version_table_schema": SCHEMA}
     ).get_current_revision()

@@ -195,7 +195,7 @@ usage_inbox = Table(
     _partial("usage_inbox_waiting", "payer_id", "id", where="error IS NULL"),
 )
 
-# A period's usage, split wherever its plan or price differed.
+# A period's usage, split wherever its plan, limits or price differed.
 period_usage = Table(
     "period_usage",
     metadata,
@@ -204,6 +204,7 @@ period_usage = Table(
     _key("event_type"),
     _key("organization_id"),
     _key("plan_since", Instant),
+    _key("terms_since", Instant),
     _key("provider"),
     _key("pricing"),  # "overage", "passthrough" or "none"
     _key("price", Numeric),
@@ -249,6 +250,7 @@ holds = Table(
     _required("quantity", Numeric),
     _required("created_at", Instant),
     _required("expires_at", Instant),
+    _required("cost", Numeric),
 )
 
 grants = Table(
@@ -308,6 +310,7 @@ event_outbox = Table(
     _required("next_attempt_at", Instant, "now()"),
     Column("last_error", Text),
     Column("sent_at", Instant),
+    Index("event_outbox_by_id", "id"),
     _partial("event_outbox_waiting", "next_attempt_at", "id", where="sent_at IS NULL"),
 )
 

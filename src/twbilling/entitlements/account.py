@@ -38,6 +38,8 @@ class Hold(Struct, frozen=True):
     quantity: Decimal
     created_at: datetime
     expires_at: datetime
+    cost: Decimal
+    """What it added to the period's charges when it was made."""
 
 
 class Grant(Struct, frozen=True):
@@ -93,10 +95,15 @@ class Account(Struct):
     """0 for an organization that does not exist yet."""
     snapshot: Snapshot
     since: datetime
-    """`used` and `drawn` have every window from the ones around this instant on."""
+    """`used` and `drawn` have every window that matters, from the ones around this instant on."""
+    loaded_on: datetime
+    not_before: datetime
+    """No decision is dated earlier, so a replica whose clock lags cannot act in a phase or period that is over."""
     children: dict[str, bool] = _empty()  # False once removed
     used: dict[CountKey, Decimal] = _empty()
     drawn: dict[CountKey, Decimal] = _empty()  # the part of `used` that grants covered
+    stretches: dict[tuple[str, str, datetime, datetime], Decimal] = _empty()
+    """By owner, meter and period, what counts against the allowance since each change of terms within it."""
     spent: dict[datetime, Decimal] = _empty()  # usage charges by period
     gauges: dict[tuple[str, str], Gauge] = _empty()  # by organization and meter
     levels: dict[tuple[str, str], Decimal] = _empty()  # by owner and meter
@@ -113,9 +120,12 @@ class Account(Struct):
             self.revision,
             self.snapshot,
             self.since,
+            self.loaded_on,
+            self.not_before,
             self.children,
             self.used and self.used.copy(),
             self.drawn and self.drawn.copy(),
+            self.stretches and self.stretches.copy(),
             self.spent and self.spent.copy(),
             self.gauges and self.gauges.copy(),
             self.levels and self.levels.copy(),
@@ -127,7 +137,10 @@ class Account(Struct):
         )
 
     def covers(self, earliest: datetime, now: datetime) -> bool:
-        return self.since <= earliest and now - self.since < _MAX_AGE
+        return self.since <= earliest and now - self.loaded_on < _MAX_AGE
+
+    def now(self, clock_now: datetime) -> datetime:
+        return max(clock_now, self.not_before)
 
     def terms(self, book: PriceBook, organization_id: str, now: datetime) -> Terms:
         own = organization_id == self.payer_id
@@ -156,6 +169,15 @@ class Account(Struct):
                 self.drawn = self.drawn or {}
                 self.drawn[key] = self.drawn.get(key, ZERO) + drawn
 
+    def count_stretch(
+        self, organization_id: str, meter: str, start: datetime, terms_since: datetime, counted: Decimal
+    ) -> None:
+        if terms_since > start:
+            self.stretches = self.stretches or {}
+            for owner in (POOL, organization_id) if self.children else (POOL,):
+                key = (owner, meter, start, terms_since)
+                self.stretches[key] = self.stretches.get(key, ZERO) + counted
+
     def spend(self, period_start: datetime, amount: Decimal) -> None:
         self.spent = {**self.spent, period_start: WIDE.add(self.spent.get(period_start, ZERO), amount)}
 
@@ -169,3 +191,4 @@ class Account(Struct):
         self.levels[pool] = self.levels.get(pool, ZERO) + gauge.level - self.levels.get(own, ZERO)
         self.levels[own] = gauge.level
         self.gauges[own] = gauge
+        self.not_before = max(self.not_before, gauge.counted_period)

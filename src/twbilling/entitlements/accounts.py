@@ -33,7 +33,7 @@ class Accounts:
 
     def blank(self, organization_id: str, now: datetime) -> Account:
         """The account that an unknown organization would get."""
-        return Account(organization_id, 0, self._first_snapshot(now), midnight(now))
+        return Account(organization_id, 0, self._first_snapshot(now), today := midnight(now), today, now)
 
     def known(self, organization_id: str, earliest: datetime, now: datetime) -> Account | None:
         """The stored account as last seen, however long ago, if it has the windows from `earliest` on."""
@@ -57,7 +57,7 @@ class Accounts:
         wanted = {id: self.known(id, now, now) for id in organization_ids}
         try:
             async with self._wire.use() as connection:
-                loaded = await load_accounts(connection, wanted, now)
+                loaded = await load_accounts(connection, wanted, self._shared.book, now)
             await self._shared.catch_up(loaded.shared_revision)
         except Exception as error:
             if is_outage(error):

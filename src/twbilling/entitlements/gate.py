@@ -78,7 +78,7 @@ class EntitlementGate:
     ) -> tuple[Decision, bool]:
         """The decision, and whether it is so near a hard limit that other replicas' usage could turn it."""
         book = self._shared.book
-        now = max(self._shared.clock.now(), account.snapshot.as_of)
+        now = account.now(self._shared.clock.now())
         terms = account.terms(book, organization_id, now)
         if meter is None:
             if feature not in terms.catalog.features:

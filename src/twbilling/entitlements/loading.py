@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from functools import lru_cache
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 from msgspec import Struct
 
+from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.jsonio import dump_json
 from twbilling.core.periods import Cycle, midnight
 from twbilling.db.engine import Driver
@@ -27,7 +28,7 @@ class _StoredAccount(Struct):
     revision: int
     snapshot: Snapshot
     children: list[tuple[str, bool]]
-    periods: list[tuple[str, str, datetime, Decimal, Decimal, Decimal]]
+    periods: list[tuple[str, str, datetime, datetime, Decimal, Decimal, Decimal]]
     days: list[tuple[str, str, datetime, Decimal, Decimal]]
     gauges: list[Gauge]
     holds: list[Hold]
@@ -49,7 +50,7 @@ _decode = msgspec.json.Decoder(_Reply).decode
 class Loaded:
     shared_revision: int
     accounts: dict[str, Account]
-    """By organization id; an unknown organization is left out."""
+    """By organization id; one that is unknown, or whose lock was skipped, is left out."""
     inbox: dict[str, list[InboxRow]]
     """By payer id, oldest first."""
     recorded: dict[str, Recorded]
@@ -58,21 +59,25 @@ class Loaded:
 async def load_accounts(
     connection: Driver,
     wanted: Mapping[str, Account | None],
-    since: datetime,
+    book: PriceBook,
+    now: datetime,
+    since: datetime | None = None,
     *,
-    lock: bool = False,
+    lock: Literal["wait", "skip"] | None = None,
     keys: Sequence[tuple[str, str]] = (),
 ) -> Loaded:
     """Load each wanted organization's account, or confirm that the copy given for it is current.
 
     A copy must cover `since`. `keys` are pairs of organization id and event key to look for.
     """
-    since = midnight(since)
+    today, since = midnight(now), midnight(since or now)
     request = {
         "wanted": [
             {"organization_id": id, "revision": known and known.revision} for id, known in wanted.items()
         ],
         "since": since,
+        "today": today,
+        "daily_meters": book.daily_meters,
         "lock": lock,
         "keys": [{"organization_id": id, "key": key} for id, key in keys],
         "inbox_limit": INBOX_ROWS_AT_ONCE,
@@ -83,7 +88,9 @@ async def load_accounts(
         )
     )
     by_payer = {known.payer_id: known for known in wanted.values() if known}
-    by_payer.update((stored.payer_id, _account(stored, since)) for stored in reply.accounts)
+    by_payer.update(
+        (stored.payer_id, _account(stored, _shared(since), _shared(today))) for stored in reply.accounts
+    )
     inbox: dict[str, list[InboxRow]] = {}
     for row in reply.inbox:
         inbox.setdefault(row.payer_id, []).append(row)
@@ -96,7 +103,9 @@ async def load_accounts(
     # An inbox row may belong to an earlier window than was asked for.
     earliest = min((row.occurred_at for row in reply.inbox), default=since)
     if earliest < since:
-        return await load_accounts(connection, dict.fromkeys(wanted), earliest, lock=lock, keys=keys)
+        return await load_accounts(
+            connection, dict.fromkeys(wanted), book, now, earliest, lock=lock, keys=keys
+        )
     return loaded
 
 
@@ -117,13 +126,15 @@ def _compact(snapshot: Snapshot) -> Snapshot:
     return Snapshot(_shared(snapshot.as_of), cycles, phases, snapshot.overrides, snapshot.spend_cap, values)
 
 
-def _account(stored: _StoredAccount, since: datetime) -> Account:
+def _account(stored: _StoredAccount, since: datetime, today: datetime) -> Account:
+    snapshot = _compact(stored.snapshot)
     account = Account(
-        stored.payer_id, stored.revision, _compact(stored.snapshot), since, grants=stored.grants
+        stored.payer_id, stored.revision, snapshot, since, today, snapshot.as_of, grants=stored.grants
     )
     if stored.children:
         account.children = dict(stored.children)
-    for organization_id, meter, start, used, drawn, amount in stored.periods:
+    for organization_id, meter, start, terms_since, used, drawn, amount in stored.periods:
+        account.count_stretch(organization_id, meter, start, terms_since, used - drawn)
         account.count(organization_id, _shared(meter), False, _shared(start), used, drawn)
         if amount:
             account.spend(start, amount)

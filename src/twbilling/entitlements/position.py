@@ -1,5 +1,6 @@
 """Where an organization stands in a quota, and what more of it would cost."""
 
+from collections import defaultdict
 from datetime import datetime
 from decimal import Decimal
 
@@ -41,18 +42,21 @@ def usable_grants(account: Account, terms: Terms, allowance: Allowance, at: date
     ]
 
 
-def position_in(account: Account, terms: Terms, allowance: Allowance, at: datetime) -> Position:
+def position_in(
+    account: Account, terms: Terms, allowance: Allowance, at: datetime, held: Decimal | None = None
+) -> Position:
+    """`held` spares adding up the holds, for a caller that has."""
     meter, limit = allowance.meter, allowance.limit
     owner = POOL if allowance.pooled or not account.children else terms.organization_id
     window = terms.day if allowance.daily else terms.period
     key = (owner, meter, allowance.daily, window.start)
     used, drawn = account.used.get(key, ZERO), account.drawn.get(key, ZERO) if account.drawn else ZERO
 
-    granted = reserved = ZERO
+    granted, reserved = ZERO, held or ZERO
     if account.grants:
         granted = sum((grant.remaining for grant in usable_grants(account, terms, allowance, at)), ZERO)
     # A live hold counts in whichever window is current, so one that spans a window's end counts in both.
-    for hold in account.holds.values():
+    for hold in account.holds.values() if held is None else ():
         if hold.event_type == meter and at < hold.expires_at and owner in (POOL, hold.organization_id):
             reserved += hold.quantity
 
@@ -68,6 +72,20 @@ def position_in(account: Account, terms: Terms, allowance: Allowance, at: dateti
         # A grant is always there to be used in full, even by an organization that is past its allowance.
         limit = max(limit + drawn, used) + granted if granted else limit + drawn
     return Position(window, used, reserved, limit, used - drawn, granted)
+
+
+def position_then(account: Account, terms: Terms, allowance: Allowance, at: datetime) -> Position:
+    """For usage reported late. What was used under later terms does not push it past the limit of its own."""
+    position = position_in(account, terms, allowance, at)
+    quota = (
+        POOL if allowance.pooled or not account.children else terms.organization_id,
+        allowance.meter,
+        terms.period.start,
+    )
+    for (*of, since), counted in account.stretches.items():
+        if at < since < position.window.end and tuple(of) == quota:
+            position.counted = max(ZERO, position.counted - counted)
+    return position
 
 
 def growth(allowance: Allowance, position: Position, quantity: Decimal) -> Decimal:
@@ -105,20 +123,27 @@ def cost(allowance: Allowance, position: Position, quantity: Decimal) -> Decimal
     return add_cost(ZERO, split(allowance, position, units).charged, allowance.price)
 
 
+def added_cost(allowance: Allowance, position: Position, quantity: Decimal) -> Decimal:
+    return WIDE.subtract(cost(allowance, position, quantity), cost(allowance, position, ZERO))
+
+
 def passes_cap(
     account: Account, terms: Terms, allowance: Allowance, position: Position, quantity: Decimal, now: datetime
 ) -> bool:
     """Whether `quantity` costs something, and would take the period's charges past the spend cap."""
     cap = account.snapshot.spend_cap
-    if cap is None or (total := cost(allowance, position, quantity)) == cost(allowance, position, ZERO):
+    if cap is None or not added_cost(allowance, position, quantity):
         return False
-    seen = {(POOL if allowance.pooled else terms.organization_id, allowance.meter)}
+    held: defaultdict[tuple[str, str], Decimal] = defaultdict(Decimal)
     for hold in account.holds.values():
-        if hold.event_type in terms.catalog.meters:
-            theirs = account.terms(terms.book, hold.organization_id, now)
-            other = theirs.allowance(hold.event_type)
-            quota = (POOL if other.pooled else hold.organization_id, other.meter)
-            if quota not in seen:
-                seen.add(quota)
-                total = WIDE.add(total, cost(other, position_in(account, theirs, other, now), ZERO))
-    return WIDE.add(total, account.spent.get(terms.period.start, ZERO)) > cap
+        if now < hold.expires_at and hold.event_type in terms.catalog.meters:
+            pooled = terms.allowance(hold.event_type).pooled
+            held[account.payer_id if pooled else hold.organization_id, hold.event_type] += hold.quantity
+    held.pop((account.payer_id if allowance.pooled else terms.organization_id, allowance.meter), None)
+    total = WIDE.add(account.spent.get(terms.period.start, ZERO), cost(allowance, position, quantity))
+    for (owner, meter), reserved in held.items():
+        if terms.allowance(meter).price:
+            theirs = account.terms(terms.book, owner, now)
+            other = theirs.allowance(meter)
+            total = WIDE.add(total, cost(other, position_in(account, theirs, other, now, reserved), ZERO))
+    return total > cap

@@ -71,7 +71,6 @@ class ProviderValues:
 @dataclass(frozen=True, slots=True)
 class Snapshot:
     as_of: datetime
-    """No decision is dated earlier, so a replica whose clock lags cannot judge by an older phase."""
     cycles: tuple[Cycle, ...]
     phases: tuple[Phase, ...]
     overrides: tuple[Override, ...] = ()
@@ -87,11 +86,10 @@ class Snapshot:
                 return each
         return None
 
-    def next_change(self, at: datetime) -> datetime | None:
-        """The first instant after `at` when this snapshot says something else."""
+    def changes(self) -> list[datetime]:
+        """The instants from which this snapshot says something else."""
         instants = (
-            *(phase.since for phase in self.phases),
+            *(phase.since for phase in self.phases[1:]),
             *(instant for each in self.overrides for instant in (each.since, each.expires_at)),
-            self.provider_values.elsewhere_until,
         )
-        return min((instant for instant in instants if instant and instant > at), default=None)
+        return [instant for instant in instants if instant]

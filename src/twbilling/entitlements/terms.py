@@ -65,6 +65,7 @@ class Terms:
         "_allowances",
         "_payer_id",
         "_tariff",
+        "began",
         "book",
         "catalog",
         "day",
@@ -101,10 +102,15 @@ class Terms:
         self.catalog = book.catalog_for(self.phase.provider, version)
         self.tier = self.catalog.tier(plan_code) if plan_code in self.catalog.plans else None
         self.since = at
-        ends = [self.period.end, self.day.end, snapshot.next_change(at)]
-        if backdated:
-            ends += [each.applied_at for each in book.versions if each.applied_at > at]
-        self.until = min(end for end in ends if end)
+        born = snapshot.phases[0].since
+        changes = [
+            *snapshot.changes(),
+            *(each.applied_at for each in book.versions if each.applied_at > born),
+        ]
+        self.began = max([self.period.start, *(change for change in changes if change <= at)])
+        """The period's start, or the last change of plan, override or catalog since."""
+        ends = (self.period.end, self.day.end, snapshot.provider_values.elsewhere_until, *changes)
+        self.until = min(end for end in ends if end and end > at)
         if self.phase.provider in _TARIFF_KEPT_FOR_THE_PERIOD:
             version = book.version_at(max(self.period.start, self.phase.paid_since), plan_code)
         self._tariff = version.catalog

@@ -37,7 +37,7 @@ class ProviderUnavailableError(ProviderError):
 
 
 class ProviderRefusedError(ProviderError):
-    """The provider said no and did nothing. It is retried for a bounded time, or not at all if `final`."""
+    """The provider said no and did nothing. It is retried for a bounded time, unless it is `final`."""
 
     def __init__(self, message: str, *, final: bool = False) -> None:
         super().__init__(message)

@@ -20,6 +20,9 @@ from twbilling.subscriptions import lifecycle
 from twbilling.subscriptions.edit import Edit
 from twbilling.subscriptions.link import Link, Step
 
+# Card networks limit how often a declined card may be tried.
+_FINAL_RETRY_SECONDS = 2 * 86400
+
 Answer = Created | Decimal | None
 
 
@@ -107,11 +110,16 @@ class Call:
             unheard_of = (link.plan_code, link.subscription_id) == (before.plan_code, before.subscription_id)
             # A refused call did nothing, so it puts nothing new in doubt.
             attempt = before.attempt if link.attempt == self.step and unheard_of else link.attempt
+            if error.final and self.step.kind == "subscribe" and unheard_of:
+                attempt = None  # a provider that can refuse for good has looked for an earlier try
             link = replace(link, refused_since=since, attempt=attempt)
-            give_up, shown = (
-                error.final or edit.real_now - since >= refusal,
-                f"The billing provider refused the change: {text}",
-            )
+            if self.step.kind == "change":
+                edit.refresh_in(
+                    self.provider.capabilities.settle_seconds / 4
+                )  # it may have been canceled there
+            give_up = error.final or edit.real_now - since >= refusal
+            # A final refusal is about the customer, as a declined card is. Others are for operators to read.
+            shown = "The billing provider refused the change" + (f": {text}" if error.final else ".")
         edit.links[name] = link
         if name == edit.sub.provider:
             edit.apply(
@@ -121,6 +129,8 @@ class Call:
             )
         if give_up and (name, self.step) in edit.record().steps():
             edit.flags["provider_refuses"] = f"{name} refuses the step '{self.step.kind}': {text}"
+            if isinstance(error, ProviderRefusedError) and error.final:
+                return _FINAL_RETRY_SECONDS
         wait_seconds = error.retry_after_seconds if isinstance(error, ProviderUnavailableError) else None
         return backoff_seconds(link.failures, wait_seconds)
 

@@ -89,10 +89,15 @@ async def _refuse_harm(connection: AsyncConnection, current: Catalog, catalog: C
                 "active: false, or move them first.",
             )
     fixed = ["currency"] if catalog.currency != current.currency else []
+    # Earlier versions too, since a meter may be removed and added again.
+    earlier = await connection.scalars(
+        select(catalog_versions.c.document["meters"]).order_by(catalog_versions.c.version)
+    )
+    kinds = {name: meter["kind"] for meters in earlier for name, meter in meters.items()}
     fixed += [
         f"meters.{name}.kind"
-        for name, meter in current.meters.items()
-        if name in catalog.meters and catalog.meters[name].kind != meter.kind
+        for name, meter in catalog.meters.items()
+        if kinds.get(name, meter.kind) != meter.kind
     ]
     if fixed and await connection.scalar(select(exists().select_from(subscriptions))):
         raise ConflictError(

@@ -63,6 +63,7 @@ class Directory:
             if edit.account.children[id]:
                 count = sum(edit.account.children.values())
                 await edit.post(lambda ledger: ledger.count_tenants(count, count - 1))
+                await edit.post(lambda ledger: ledger.clear_child(id))
                 gone = (
                     update(organizations)
                     .where(organizations.c.id == id)
@@ -73,15 +74,15 @@ class Directory:
                 edit.touched.add(id)
 
     async def resolve(self, names: Collection[str]) -> dict[str, str]:
-        """The organization that each name stands for, as an alias or else as an id."""
+        """The organization that each name stands for, by id or alias. A name that could mean two stands for none."""
         query = select(organizations.c.id, organizations.c.alias).where(
             or_(organizations.c.id.in_(names), organizations.c.alias.in_(names)),
             organizations.c.removed_at.is_(None),
         )
         async with self._store.database.transaction() as connection:
             rows = (await connection.execute(query)).all()
-        found = {row.id: row.id for row in rows} | {row.alias: row.id for row in rows}
-        return {name: found[name] for name in names if name in found}
+        meant = {name: [row.id for row in rows if name in (row.id, row.alias)] for name in names}
+        return {name: ids[0] for name, ids in meant.items() if len(ids) == 1}
 
     async def _put_child(self, id: str, actor: Actor, fields: Fields, parent_id: str) -> bool | Decision:
         if parent_id == id:

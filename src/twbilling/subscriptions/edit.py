@@ -59,10 +59,11 @@ class Edit:
         self.book = book
         self._providers = providers
         self.actor = actor
-        self.now = max(now, account.snapshot.as_of)
+        self.now = account.now(now)
         self.real_now: datetime = row.real_now
         self.sync_at: datetime | None = row.sync_at
         self.refresh_at: datetime | None = row.refresh_at
+        self.refreshed_at: datetime = row.refreshed_at
         self.was_read = False
         """Whether the provider has just been read."""
         self.snapshot = account.snapshot
@@ -113,7 +114,13 @@ class Edit:
         """Move to the state a lifecycle command returned, and on to whatever is then due."""
         sub = lifecycle.move_reconsidered(self.sub, sub, self.policy)
         self._enter(action, sub, self.actor, details)
-        for name, state in lifecycle.due(sub, self.policy, self.now):
+        self._pass_time()
+        if (replanned := lifecycle.under(self.sub, self.policy, self.now)) is not self.sub:
+            self._enter("dunning_changed", replanned, CLOCK, {})
+            self._pass_time()
+
+    def _pass_time(self) -> None:
+        for name, state in lifecycle.due(self.sub, self.policy, self.now):
             self._enter(name, state, CLOCK, {})
 
     def hear(
@@ -127,10 +134,14 @@ class Edit:
         self.flags.update(hearing.flags)
         if provider == self.sub.provider:
             self.apply(action, hearing.sub, **details)
+            # After a cancellation at the period's end, the renewal day carries on.
+            sub = self.sub
+            on_time = (
+                sub.plan_since == period_of(sub.cycles, sub.plan_since).start
+                and sub.plan_since != sub.moved_at
+            )
             arrived = (
-                before.plan_code is None
-                and hearing.link.plan_code
-                and (before.generation < 0 or self.sub.generation_since == self.sub.moved_at)
+                before.plan_code is None and hearing.link.plan_code and (before.generation < 0 or not on_time)
             )
             if arrived and not self.provider.capabilities.follows_anchor:
                 self.apply("renewal_moved", lifecycle.renew_from(self.sub, self.now, self.now))

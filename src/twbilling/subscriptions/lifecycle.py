@@ -58,9 +58,6 @@ def _timed_steps(sub: Subscription, policy: Policy) -> Iterator[tuple[str, Subsc
 
 def due(sub: Subscription, policy: Policy, now: datetime) -> Iterator[tuple[str, Subscription]]:
     """The part of the future that has come."""
-    if sub.debt and sub.status == "SUSPENDED" and not ((at := policy.suspends_at(sub.debt)) and at <= now):
-        sub = _next(sub, now, debt=replace(sub.debt, suspended=False))
-        yield "suspension_lifted", sub  # the policy has become more lenient
     for name, state in future(sub, policy):
         if state.changed_at > now:
             return
@@ -69,6 +66,17 @@ def due(sub: Subscription, policy: Policy, now: datetime) -> Iterator[tuple[str,
 
 def advance(sub: Subscription, policy: Policy, now: datetime) -> Subscription:
     return [sub, *(state for _, state in due(sub, policy, now))][-1]
+
+
+def under(sub: Subscription, policy: Policy, now: datetime) -> Subscription:
+    """Put a debt under the dunning days that are in force. New days act from now, never in the past."""
+    if sub.debt is None or sub.debt.days == policy.dunning_days:
+        return sub
+    debt = replace(sub.debt, days=policy.dunning_days)
+    if sub.debt.days is None:
+        return replace(sub, debt=debt)
+    still_due = (at := policy.suspends_at(debt)) is not None and at <= now
+    return _next(sub, now, debt=replace(debt, suspended=debt.suspended and still_due))
 
 
 # What a customer does
@@ -143,16 +151,20 @@ def provider_is_on(sub: Subscription, plan_code: str, now: datetime) -> Subscrip
     """The provider has agreed to a change, or has made one of its own."""
     if plan_code == sub.paid_plan:
         return sub
+    after = _on_plan(sub, plan_code, now)
+    if sub.status not in ("TERMINATED", "CANCELED"):
+        return after
     # The days of a debt count from when there is something to suspend, or a revival would end at once.
-    debt = Debt(now, sub.debt.invoices) if sub.debt and sub.status in ("TERMINATED", "CANCELED") else sub.debt
-    return replace(_on_plan(sub, plan_code, now), terminated=False, debt=debt)
+    return replace(after, terminated=False, debt=sub.debt and Debt(now, sub.debt.invoices), clear_since=now)
 
 
 def provider_objected(sub: Subscription, error: str, now: datetime, *, give_up: bool) -> Subscription:
     if sub.pending is None or sub.pending.state != "retrying":
         return sub
     if give_up:
-        return _next(sub, now, pending=replace(sub.pending, state="failed", error=error))
+        return _next(
+            sub, now, pending=sub.pending.displaced or replace(sub.pending, state="failed", error=error)
+        )
     return replace(sub, pending=replace(sub.pending, error=error))
 
 
@@ -160,7 +172,11 @@ def provider_canceled(sub: Subscription, policy: Policy, now: datetime) -> Subsc
     if sub.paid_plan is None:
         return sub
     ended = _ended(sub, now, plan_code=policy.catalog.default_plan)
-    return replace(ended, trial=sub.trial, pending=sub.pending if sub.requested_plan else None)
+    return replace(
+        ended,
+        trial=sub.trial,
+        pending=replace(sub.pending, displaced=None) if sub.pending and sub.requested_plan else None,
+    )
 
 
 def renew_from(sub: Subscription, anchor: datetime, now: datetime) -> Subscription:
@@ -200,11 +216,9 @@ def payment_succeeded(sub: Subscription, invoice_id: str | None, now: datetime) 
     if sub.debt is None:
         return sub
     left = tuple(id for id in sub.debt.invoices if invoice_id and id not in (invoice_id, NO_INVOICE))
-    return (
-        sub
-        if left == sub.debt.invoices
-        else _next(sub, now, debt=replace(sub.debt, invoices=left) if left else None)
-    )
+    if not left:
+        return _next(sub, now, debt=None, clear_since=now)
+    return sub if left == sub.debt.invoices else _next(sub, now, debt=replace(sub.debt, invoices=left))
 
 
 def owes(sub: Subscription, unpaid: Mapping[str, datetime], now: datetime) -> Subscription:
@@ -212,7 +226,12 @@ def owes(sub: Subscription, unpaid: Mapping[str, datetime], now: datetime) -> Su
     invoices = tuple(sorted(unpaid))
     if not invoices:
         return payment_succeeded(sub, None, now)
-    debt = replace(sub.debt, invoices=invoices) if sub.debt else Debt(min(now, *unpaid.values()), invoices)
+    since = min(now, *unpaid.values())
+    debt = (
+        replace(sub.debt, invoices=invoices)
+        if sub.debt
+        else Debt(max(since, sub.clear_since or since), invoices)
+    )
     return sub if debt == sub.debt else _next(sub, now, debt=debt)
 
 
@@ -270,7 +289,10 @@ def _requested(sub: Subscription, policy: Policy, change: Change) -> Subscriptio
     assert change.plan_code
     if not policy.needs_agreement:
         return provider_is_on(sub, change.plan_code, change.at)
-    return sub if change.plan_code == sub.requested_plan else _next(sub, change.at, pending=change)
+    if change.plan_code == sub.requested_plan:
+        return sub
+    displaced = sub.pending and (sub.pending if sub.pending.state == "scheduled" else sub.pending.displaced)
+    return _next(sub, change.at, pending=replace(change, displaced=displaced))
 
 
 def _trial(policy: Policy, plan_code: str, now: datetime) -> Trial:

@@ -70,8 +70,10 @@ class Hearing:
         bought = reading.subscription_id and reading.plan_code and self.sub.status == "CANCELED"
         if bought and self.link.plan_code is None and reading.subscription_id not in self.link.ended_ids:
             self.link = replace(self.link, generation=self.sub.generation)
-        elif not settled or self.link.plan_code is None or self.link.attempt:
+        elif not settled or self.link.plan_code is None:
             return None
+        elif self.link.attempt and (self.link.attempt.kind != "change" or reading.status != "canceled"):
+            return None  # what it shows may be our own call's doing
         if reading.status == "canceled":
             return self._canceled(self.link.subscription_id)
         if reading.subscription_id:

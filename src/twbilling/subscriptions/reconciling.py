@@ -93,15 +93,6 @@ class Reconciling:
         catalog, report = trying or self._shared.book.catalog, Report()
         version = None if trying else self._shared.book.latest.version
         for provider in await self._in_use():
-            # Accountly's prices live in Kill Bill, so nothing goes there while the two would disagree.
-            hold_back = provider.name == "killbill" and (
-                report.errors or any(each.affects_price for _, each in report.drift)
-            )
-            if hold_back:
-                report.errors.append(
-                    "killbill: left alone until Accountly's prices are known to match the catalog"
-                )
-                continue
             try:
                 result = await provider.reconcile(catalog, dry_run=dry_run)
                 plans = {} if dry_run else await provider.read_plans(catalog)

@@ -82,6 +82,8 @@ def columns(record: Record, snapshot: Snapshot, now: datetime) -> dict[str, Any]
     if sub.trial and not record.trial_announced:
         due.append(sub.trial.ends_at - TRIAL_NOTICE)
     needed = {sub.plan_code, sub.plan_in_force, sub.requested_plan, *(phase.plan_code for phase in coming)}
+    if sub.pending and sub.pending.displaced:
+        needed.add(sub.pending.displaced.plan_code)
     known = {provider: link for provider, link in record.links.items() if link.customer_id}
     return {
         "provider": sub.provider,

@@ -54,6 +54,7 @@ class Refresher:
                 subscriptions.c.provider,
                 subscriptions.c.record,
                 subscriptions.c.refresh_at,
+                subscriptions.c.refreshed_at,
             )
         )
         async with self._store.database.transaction() as connection:
@@ -63,7 +64,9 @@ class Refresher:
                 raise outcome
         return bool(rows)
 
-    async def _refresh(self, payer_id: str, provider: str, stored: object, claimed_until: datetime) -> None:
+    async def _refresh(
+        self, payer_id: str, provider: str, stored: object, claimed_until: datetime, claimed_at: datetime
+    ) -> None:
         record, shared, reading = read_record(stored), self._store.shared, None
         read_at = shared.clock.now()
         if record.link.customer_id and (record.link.plan_code or not any(record.steps())):
@@ -79,6 +82,8 @@ class Refresher:
                 return log.warning("%s: reading %s failed: %s", provider, payer_id, excerpt(error))
             self._store.providers.breakers[provider].succeeded()
         async with self._store.edit(payer_id, _ACTOR) as edit:
+            if edit.refreshed_at != claimed_at:
+                return None  # a later read has begun, and this one must not land on top of it
             edit.was_read = True
             if edit.refresh_at == claimed_until:
                 edit.refresh_at = None

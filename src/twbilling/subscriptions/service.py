@@ -103,6 +103,12 @@ class OrganizationBillingService:
             edit.apply(action, command(before, edit.policy, plan_code, edit.now))
             if edit.sub.requested_plan != before.requested_plan:
                 edit.link = replace(edit.link, refused_since=None, failures=0)
-        if edit.sub.requested_plan:
+        requested = edit.sub.requested_plan
+        # Asking again is also how an operator has a call tried that the provider refused for good.
+        if requested or edit.link.refused_since:
             await self._sync.hurry(id)
-        return await self._store.standing(id)
+        standing = await self._store.standing(id)
+        error = standing.record.link.error
+        if requested and error and requested not in (standing.sub.requested_plan, standing.sub.paid_plan):
+            raise ConflictError("provider_refused", f"The billing provider refused the change: {error}")
+        return standing

@@ -20,6 +20,8 @@ class Change:
     state: Literal["scheduled", "retrying", "failed"]
     """A scheduled change waits for `at`; a retrying one waits for the provider to agree."""
     error: str | None = None
+    displaced: "Change | None" = None
+    """The scheduled change that this one drops, if the provider agrees."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,8 @@ class Debt:
     since: datetime
     invoices: tuple[str, ...]
     suspended: bool = False
+    days: tuple[int | None, int | None] | None = None
+    """Until suspension and termination, by the policy it stands under. None until it is first stored."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +67,8 @@ class Subscription:
     trial_used: bool = False
     pending: Change | None = None
     debt: Debt | None = None
+    clear_since: datetime | None = None
+    """When a debt was last cleared or the subscription revived. No later debt counts from before."""
     move: Move | None = None
     moved_from: str | None = None
     moved_at: datetime | None = None
@@ -108,11 +114,17 @@ class Policy:
     needs_checkout: bool = False
     """Whether a first paid plan is bought on the provider's own page."""
 
+    @property
+    def dunning_days(self) -> tuple[int | None, int | None]:
+        dunning = self.catalog.dunning
+        return (dunning.suspend_after_days, dunning.terminate_after_days) if self.escalates else (None, None)
+
     def suspends_at(self, debt: Debt) -> datetime | None:
-        return self._after(debt, self.catalog.dunning.suspend_after_days)
+        return _after(debt, (debt.days or self.dunning_days)[0])
 
     def terminates_at(self, debt: Debt) -> datetime | None:
-        return self._after(debt, self.catalog.dunning.terminate_after_days)
+        return _after(debt, (debt.days or self.dunning_days)[1])
 
-    def _after(self, debt: Debt, days: int | None) -> datetime | None:
-        return debt.since + timedelta(days=days) if self.escalates and days is not None else None
+
+def _after(debt: Debt, days: int | None) -> datetime | None:
+    return None if days is None else debt.since + timedelta(days=days)

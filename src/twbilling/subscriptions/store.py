@@ -140,7 +140,9 @@ class SubscriptionStore:
         # Shared with other edits: a plan cannot be removed while someone is moving to it.
         await lock(connection, Lock.CATALOG, shared=True)
         now = self.shared.clock.now()
-        loaded = await load_accounts(await driver_of(connection), {organization_id: None}, now, lock=True)
+        loaded = await load_accounts(
+            await driver_of(connection), {organization_id: None}, self.shared.book, now, lock="wait"
+        )
         account = loaded.accounts.get(organization_id)
         if account is None:
             raise organization_not_found(organization_id)

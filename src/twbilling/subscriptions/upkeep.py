@@ -15,6 +15,7 @@ from twbilling.subscriptions.store import SubscriptionStore
 # Longer than any window, so that a quota event is never sent twice for one.
 MESSAGES_KEPT = timedelta(days=90)
 _AT_ONCE = 50
+_ROUNDS_IN_A_REQUEST = 20
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,13 @@ class Upkeep:
                     async with database.transaction() as connection:
                         await connection.execute(later)
         return bool(held)
+
+    async def settle_all(self) -> None:
+        """After a catalog change, so that it holds for standing debts by the time of the reply."""
+        await self._store.shared.refresh()
+        for _ in range(_ROUNDS_IN_A_REQUEST):
+            if not await self.settle_due():
+                return
 
     async def prune_changes(self) -> bool:
         async with self._store.database.transaction() as connection:

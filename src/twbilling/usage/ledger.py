@@ -8,7 +8,7 @@ from twbilling.catalog.pricebook import PriceBook
 from twbilling.core.amounts import ONE, ZERO, decimal_text
 from twbilling.core.errors import BillingError, ConflictError, InvalidError
 from twbilling.entitlements.account import Account, Hold, InboxRow, Recorded
-from twbilling.entitlements.position import Position, position_in
+from twbilling.entitlements.position import Position, added_cost, position_in, position_then
 from twbilling.entitlements.rule import BLOCKS, Reason, judge, upgrade_for
 from twbilling.entitlements.terms import Allowance, Terms, require_positive
 from twbilling.entitlements.views import Decision, Quota, decision, quota
@@ -43,7 +43,7 @@ class Ledger:
         recorded: dict[str, Recorded],
     ) -> None:
         self.account = account.fork()
-        self.now = max(now, account.snapshot.as_of)
+        self.now = account.now(now)
         self.near_hard_limit = False
         self.posting = Posting(self.account, book, self.now, options, writes)
         self._book = book
@@ -87,8 +87,7 @@ class Ledger:
 
     def count_tenants(self, before: int, after: int) -> Decision | None:
         """Follow a change in the number of children. Returns the decision if one more is blocked."""
-        meter = self._book.catalog.meters.get(TENANT_METER)
-        if meter is None or meter.kind != "gauge":
+        if not self.posting.is_gauge(TENANT_METER):
             return None
         terms = self.account.terms(self._book, self.account.payer_id, self.now)
         allowance = terms.allowance(TENANT_METER)
@@ -100,6 +99,16 @@ class Ledger:
                 return self._decision(terms, allowance, position, reason, ONE)
         self._move_gauge(terms, allowance, Decimal(after))
         return None
+
+    def clear_child(self, id: str) -> None:
+        """Give back what a child that is being removed holds, or its parent would pay for it for ever."""
+        terms = self.account.terms(self._book, id, self.now)
+        for gauge in list(self.account.gauges.values()):
+            if gauge.organization_id == id and self.posting.is_gauge(gauge.event_type):
+                self._move_gauge(terms, terms.allowance(gauge.event_type), ZERO)
+        for hold in list(self.account.holds.values()):
+            if hold.organization_id == id and hold.idempotency_key in self.account.holds:
+                self.posting.drop_hold(hold.idempotency_key)
 
     def _gate(self, event: Consume | Reserve) -> Decision:
         account, now, quantity = self.account, self.now, event.quantity
@@ -118,7 +127,7 @@ class Ledger:
             self.near_hard_limit = True
         if reason not in BLOCKS or self._options.shadow:
             if isinstance(event, Reserve):
-                self._hold(event)
+                self._hold(event, added_cost(allowance, position, quantity))
             else:
                 self._post(event, terms, allowance, position, now)
                 if reason and reason in BLOCKS:
@@ -138,6 +147,8 @@ class Ledger:
         reason = judge(self.account, terms, allowance, position, quantity, self.now)
         if reason not in BLOCKS or hold is None or quantity > hold.quantity:
             return reason
+        if reason == "spend_cap_reached" and added_cost(allowance, position, quantity) > hold.cost:
+            return reason  # a grant or override has lapsed, and that much was never agreed to
         if allowance.gauge or hold.created_at >= position.window.start:
             return _as_warning(reason)  # it was promised, whatever has changed since
         # A promise made in the last window must fit this one's limit too. It goes ahead of other holds.
@@ -159,13 +170,14 @@ class Ledger:
         allowance = _writable(terms, event.event_type, event.quantity)
         if allowance.gauge:  # a level has no past to change
             at, terms, allowance = self.now, current, current.allowance(event.event_type)
-        self._post(event, terms, allowance, position_in(self.account, terms, allowance, at), at)
+        locate = position_then if at < self.now else position_in
+        self._post(event, terms, allowance, locate(self.account, terms, allowance, at), at)
         if self._options.announce and event.event_type in current.catalog.meters:
             allowance = current.allowance(event.event_type)
             self.posting.announce(current, allowance, position_in(self.account, current, allowance, self.now))
         return "recorded"
 
-    def _hold(self, event: Reserve) -> None:
+    def _hold(self, event: Reserve, cost: Decimal) -> None:
         if event.quantity < 0:
             raise InvalidError("invalid_quantity", "quantity must be above 0: giving back needs no hold.")
         holds = self.account.holds
@@ -177,7 +189,7 @@ class Ledger:
         self.posting.put_hold(
             Hold(
                 self.account.payer_id, event.key, event.organization_id, event.event_type, event.quantity,
-                self.now, expires_at,
+                self.now, expires_at, cost,
             )
         )  # fmt: skip
 

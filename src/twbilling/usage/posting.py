@@ -80,11 +80,7 @@ class Posting:
         cycles = self.account.snapshot.cycles
         current = self.account.terms(self.book, self.account.payer_id, self.now).period.start
         for gauge in list(self.account.gauges.values()):
-            if (
-                gauge.counted_period >= current
-                or not gauge.level
-                or gauge.event_type not in self.book.catalog.meters
-            ):
+            if gauge.counted_period >= current or not gauge.level or not self.is_gauge(gauge.event_type):
                 continue
             start = gauge.counted_period
             while (start := period_of(cycles, start).end) <= current:
@@ -97,6 +93,10 @@ class Posting:
                     )
                     self._add(event, terms, allowance, position, start, ZERO, gauge.level, None)
             self._set_gauge(replace(gauge, counted_period=current))
+
+    def is_gauge(self, meter: str) -> bool:
+        meters = self.book.catalog.meters
+        return meter in meters and meters[meter].kind == "gauge"
 
     def put_hold(self, hold: Hold) -> None:
         self._touch()
@@ -157,6 +157,7 @@ class Posting:
         if price and paid.charged:
             account.spend(terms.period.start, add_cost(ZERO, paid.charged, price))
         account.count(id, meter, False, terms.period.start, units, drawn)
+        account.count_stretch(id, meter, terms.period.start, terms.began, units - drawn)
         account.count(id, meter, True, terms.day.start, change, drawn)
 
         pricing: Pricing = (
@@ -168,6 +169,7 @@ class Posting:
             meter,
             id,
             phase.paid_since,
+            terms.began,
             phase.provider,
             pricing,
             price or ZERO,

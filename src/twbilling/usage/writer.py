@@ -3,10 +3,14 @@
 A group is decided on the accounts in memory and written in one round trip, which holds only if nothing has
 changed since. The payers for whom something has, or who are not in memory, are then locked, read and decided
 again. Either way, a reply is given only after the commit.
+
+Whatever would have to wait (for a lock, a new organization or a long inbox) is handed to a second lane, so
+that it holds up nobody else.
 """
 
 import logging
 from collections.abc import Awaitable, Callable, Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from time import monotonic
 
@@ -55,34 +59,53 @@ class _Job:
         self.done = False
 
 
+_DEFERRED = UnavailableError("overloaded", "Earlier usage is still being counted. Send this again shortly.")
+
+
+@dataclass(frozen=True, slots=True)
+class WriterParts:
+    database: Database
+    shared: Shared
+    accounts: Accounts
+    demand: Demand
+    options: Options
+    enrol: Callable[[Collection[str]], Awaitable[object]]
+
+
 class UsageWriter:
-    def __init__(
-        self,
-        database: Database,
-        shared: Shared,
-        accounts: Accounts,
-        demand: Demand,
-        options: Options,
-        enrol: Callable[[Collection[str]], Awaitable[object]],
-        queue_size: int,
-    ) -> None:
-        self._wire = database.wire(timeout_seconds=10)
-        self._shared = shared
-        self._accounts = accounts
-        self._demand = demand
-        self._options = options
-        self._enrol = enrol
-        self._groups: Batcher[Command, Result] = Batcher(
-            self._write, group_size=GROUP_SIZE, queue_size=queue_size
+    def __init__(self, parts: WriterParts, queue_size: int) -> None:
+        self._quick, self._patient = (
+            Batcher(_Lane(parts, patient=patient).write, group_size=GROUP_SIZE, queue_size=queue_size)
+            for patient in (False, True)
         )
 
-    def submit(self, commands: Sequence[Command]) -> Awaitable[list[Result]]:
-        return self._groups.submit(commands)
+    async def submit(self, commands: Sequence[Command]) -> list[Result]:
+        results = await self._quick.submit(commands)
+        if _DEFERRED in results:
+            later = iter(
+                await self._patient.submit(
+                    [each for each, result in zip(commands, results, strict=True) if result is _DEFERRED]
+                )
+            )
+            results = [next(later) if result is _DEFERRED else result for result in results]
+        return results
 
     async def finish(self) -> None:
-        await self._groups.finish()
+        await self._quick.finish()
+        await self._patient.finish()
 
-    async def _write(self, commands: list[Command]) -> list[Result]:
+
+class _Lane:
+    def __init__(self, parts: WriterParts, *, patient: bool) -> None:
+        self._wire = parts.database.wire(timeout_seconds=10)
+        self._shared = parts.shared
+        self._accounts = parts.accounts
+        self._demand = parts.demand
+        self._options = parts.options
+        self._enrol = parts.enrol
+        self._patient = patient
+
+    async def write(self, commands: list[Command]) -> list[Result]:
         jobs = [_Job(command) for command in commands]
         await self._write_apart(jobs)
         return [job.result for job in jobs]
@@ -92,13 +115,11 @@ class UsageWriter:
         refusal: BillingError
         try:
             await self._write_from_memory(jobs)
-            for _ in range(_MOST_ROUNDS):
+            for _ in range(_MOST_ROUNDS if self._patient else 1):
                 if not (jobs := [job for job in jobs if not job.done]):
                     return None
                 await self._write_locked(jobs)
-            refusal = UnavailableError(
-                "overloaded", "Earlier usage is still being counted. Send this again shortly."
-            )
+            refusal = UnavailableError(_DEFERRED.code, _DEFERRED.detail) if self._patient else _DEFERRED
         except Exception as error:
             jobs = [job for job in jobs if not job.done]
             for job in jobs:
@@ -163,7 +184,15 @@ class UsageWriter:
         ]
         async with self._wire.use() as connection:
             await connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
-            loaded = await load_accounts(connection, wanted, since, lock=True, keys=keys)
+            loaded = await load_accounts(
+                connection,
+                wanted,
+                self._shared.book,
+                now,
+                since,
+                lock="wait" if self._patient else "skip",
+                keys=keys,
+            )
             await self._shared.catch_up(loaded.shared_revision)
             now, book, writes = self._shared.clock.stopped_at or now, self._shared.book, Writes()
             ledgers: dict[str, Ledger] = {}
@@ -189,7 +218,8 @@ class UsageWriter:
             await connection.execute("COMMIT")
         counts["write_groups", "locked"] += 1
         self._accept(jobs, ledgers, stale, began_at)
-        await self._enrol_writers(unknown, now)
+        if self._patient:
+            await self._enrol_writers(unknown, now)
 
     async def _enrol_writers(self, jobs: list[_Job], now: datetime) -> None:
         """Create the unknown organizations that would write something. A refused request leaves no trace."""

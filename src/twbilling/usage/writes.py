@@ -44,6 +44,7 @@ class PeriodRow(Struct, gc=False):
     event_type: str
     organization_id: str
     plan_since: datetime
+    terms_since: datetime
     provider: str
     pricing: Pricing
     price: Decimal

@@ -159,6 +159,8 @@ class Billing(Invoicing):
         customer = self.by_id[subscription["customer"]]
         if behavior == "always_invoice" and params.get("payment_behavior") == "error_if_incomplete":
             self.require_payable(customer, lines, subscription["default_payment_method"])
+        if params.get("cancel_at") == "":
+            subscription["cancel_at"] = None
         subscription["metadata"] = merged_metadata(subscription["metadata"], params)
         subscription["items"]["data"] = kept + [
             self.new_item(subscription, *each, self.now) for each in added

@@ -23,7 +23,7 @@ _ORGANIZATIONS = text(f"""
            (SELECT true FROM twbilling.audit a
             WHERE a.payer_id = o.id AND a.action LIKE 'subscription.%'
               AND a.action NOT IN ('subscription.renewal_moved', 'subscription.trial_ended',
-                                   'subscription.spend_cap_set') LIMIT 1) AS changed,
+                                   'subscription.spend_cap_set', 'subscription.dunning_changed') LIMIT 1) AS changed,
            (SELECT true FROM twbilling.period_usage u
             WHERE u.payer_id = o.id AND u.provider = 'stripe' AND u.charged > 0 LIMIT 1) AS charged
     FROM unnest(CAST(:ids AS text[])) AS g (id),

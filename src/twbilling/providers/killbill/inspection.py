@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
 
+from twbilling.catalog.model import Catalog
 from twbilling.core.amounts import WIDE, ZERO
 from twbilling.core.text import excerpt
 from twbilling.providers.killbill import wire
@@ -17,7 +18,12 @@ _INTERVALS = {"MONTHLY": "month", "QUARTERLY": "3 months", "BIANNUAL": "6 months
 
 
 async def inspect(
-    client: KillBillClient, names: Names, customer: Customer, since: datetime, until: datetime
+    client: KillBillClient,
+    catalog: Catalog,
+    names: Names,
+    customer: Customer,
+    since: datetime,
+    until: datetime,
 ) -> Inspection:
     account = await find_account(client, customer, with_balance=True)
     if account is None:
@@ -45,7 +51,7 @@ async def inspect(
     interval = current.billing_period and _INTERVALS.get(current.billing_period, current.billing_period)
     return replace(
         known,
-        status="past_due" if await overdue_invoices(client, account.account_id) else "active",
+        status="past_due" if await overdue_invoices(client, catalog, account.account_id) else "active",
         plan_code=names.plan_code(plan) or excerpt(plan, 255),
         fee=fees[-1] if fees else None,
         interval=interval and excerpt(interval, 50).lower(),

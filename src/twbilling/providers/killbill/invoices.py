@@ -23,14 +23,23 @@ async def read_invoices(client: KillBillClient, account_id: UUID) -> list[wire.I
     return await client.get(list[wire.Invoice], f"/accounts/{account_id}/invoices", params)
 
 
-async def overdue_invoices(client: KillBillClient, account_id: UUID) -> dict[str, datetime]:
-    """When each fell due, by id."""
+async def overdue_invoices(client: KillBillClient, catalog: Catalog, account_id: UUID) -> dict[str, datetime]:
+    """When each fell due, by id. Usage on a plan with no fee makes no debt: nobody has promised to pay there."""
     params = {"unpaidInvoicesOnly": "true"}
     unpaid = await client.get(list[wire.Invoice], f"/accounts/{account_id}/invoices", params)
     if not unpaid:
         return {}
     now = await client.now()
-    return {str(each.invoice_id): start_of(each.invoice_date) for each in unpaid if _is_overdue(each, now)}
+    overdue = {each.invoice_id for each in unpaid if _is_overdue(each, now)}
+    names = names_of(catalog)
+    free = {names.plans[code] for code, plan in catalog.plans.items() if not plan.monthly_fee}
+    # Kill Bill will not list unpaid invoices together with their items.
+    return {
+        str(each.invoice_id): start_of(each.invoice_date)
+        for each in (await read_invoices(client, account_id) if overdue else ())
+        if each.invoice_id in overdue
+        and any(item.amount > 0 and item.plan_name not in free for item in each.items or ())
+    }
 
 
 def convert(catalog: Catalog, invoices: list[wire.Invoice], now: datetime) -> list[Invoice]:

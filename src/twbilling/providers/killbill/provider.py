@@ -89,7 +89,7 @@ class KillBillProvider:
                 problem=customer.customer_id and f"Kill Bill has no account {customer.customer_id}"
             )
         subscription = await subscriptions.find_subscription(self._client, customer, customer.generation)
-        overdue = await invoices.overdue_invoices(self._client, account.account_id)
+        overdue = await invoices.overdue_invoices(self._client, catalog, account.account_id)
         tags = await self._client.get(list[wire.Tag], f"/accounts/{account.account_id}/tags")
         tag_names = {tag.tag_definition_name for tag in tags}
         problems = [problem for tag, problem in _TAG_PROBLEMS.items() if tag in tag_names]
@@ -160,7 +160,7 @@ class KillBillProvider:
     async def inspect(
         self, catalog: Catalog, customer: Customer, since: datetime, until: datetime
     ) -> Inspection:
-        return await inspection.inspect(self._client, _names(catalog), customer, since, until)
+        return await inspection.inspect(self._client, catalog, _names(catalog), customer, since, until)
 
     async def aclose(self) -> None:
         await self._client.aclose()

@@ -56,6 +56,8 @@ async def _put_on(client: Client, catalog: Catalog, held: Holdings, plan_code: s
     with finishing(f"The move to {plan_code}"):
         if names.ENDED_AS in current.metadata:  # by an ending that was cut off, and then called off
             await _update(client, current, {"metadata": {names.ENDED_AS: ""}})
+        if current.cancel_at:  # from the portal; choosing a plan since then takes it back
+            await _update(client, current, {"cancel_at": ""})
         await _set_metered(client, current, prices)
         await credits.credit_part_day(client, customer, current)
         for old in held.own:

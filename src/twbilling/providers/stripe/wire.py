@@ -84,6 +84,7 @@ class Subscription(Thing):
     start_date: int
     items: Page[Item]
     ended_at: int | None = None
+    cancel_at: int | None = None
     default_payment_method: str | None = None
     discounts: list[str] = []
 
