@@ -84,6 +84,7 @@ def delivery(rig):
         assert pending(), "the backlog ran out before the measurement did"
         db.execute("UPDATE twbilling.usage_outbox SET status = 'SENT' WHERE status = 'PENDING'")
         time.sleep(1)
+        db.execute("VACUUM ANALYZE twbilling.usage_outbox")  # or autovacuum would run during the idle figure
         rounds.append((shared, rate, idle, busy))
     shared, rate, idle, busy = map(median, zip(*rounds, strict=True))
     rig.report("draining to Accountly", "/s", rate, shared, f"one httpx client, {best}", at_least=2)

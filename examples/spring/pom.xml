@@ -18,6 +18,7 @@
   <properties>
     <java.version>17</java.version>
     <kotlin.version>2.4.21</kotlin.version>
+    <kotlin.compiler.daemon>false</kotlin.compiler.daemon>
     <twbilling.openapi>${project.basedir}/../../openapi.json</twbilling.openapi>
     <twbilling.client>${project.build.directory}/generated-sources/twbilling</twbilling.client>
   </properties>

@@ -21,7 +21,10 @@ BEGIN
 
     -- An event is only ever added together with a new revision, so its key needs no check after the lock.
     WITH taken AS (
-        SELECT k.payer_id FROM jsonb_to_recordset(work -> 'keys') AS k (payer_id text, key text)
+        SELECT k.payer_id FROM (
+            SELECT * FROM jsonb_to_recordset(work -> 'keys') AS k (payer_id text, key text)
+            UNION ALL
+            SELECT * FROM jsonb_to_recordset(work -> 'events') AS k (payer_id text, idempotency_key text)) k
         WHERE (SELECT true FROM twbilling.usage_outbox e WHERE e.payer_id = k.payer_id AND e.idempotency_key = k.key)
     ), judged AS MATERIALIZED (
         SELECT w.payer_id, w.changed,

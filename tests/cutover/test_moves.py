@@ -9,6 +9,8 @@ from tests.cutover.auditor import audit
 from tests.cutover.world import ANCHORED, NEEDS_ATTENTION, at, outcomes, world_of
 from tests.support.sidecar import eventually, instant, ok
 
+pytestmark = pytest.mark.slow
+
 
 def test_organizations_move_from_kill_bill_to_stripe_with_plan_renewal_and_credit_and_back(start):
     with world_of(start, "killbill", "stripe") as world:
@@ -215,3 +217,17 @@ def test_the_auditor_notices_an_event_or_a_day_that_is_charged_twice(start):
             with pytest.raises(AssertionError, match=complaint):
                 audit(world, "acme")
             items.pop()
+
+
+def test_a_customer_who_cancels_in_stripes_portal_is_not_renewed_elsewhere(start):
+    end = at("03-28 14:15:16")
+    with world_of(start, "accountly", "stripe") as world:
+        _, later = world.import_from_stripe([(id, "PRO", end, {}) for id in ("before", "after")])
+        world.stripe.cancel_in_portal(world.stripe_id("before"))
+        run = ("run", "--all", "--to", "accountly", "--accept-unknown")
+        assert world.states(*run, status=NEEDS_ATTENTION) == {"before": "held", "after": "scheduled"}
+        world.stripe.cancel_in_portal(world.stripe_id("after"))
+        eventually(lambda: ok(later.sidecar.admin.get("/admin/organizations/after"))["movesAt"] is None)
+        world.move(end)
+        eventually(lambda: later.standing() == ("tw-free", "ACTIVE"))
+        assert world.accountly.subscriptions("after") == []

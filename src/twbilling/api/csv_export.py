@@ -31,10 +31,10 @@ async def csv_reply(
     async def page(cursor: str | None) -> tuple[str, str | None]:
         async with database.transaction() as connection:
             rows, following = await fetch_page(connection, query, order, PageRequest(cursor, _ROWS_AT_ONCE))
-        return _lines(line for row in rows for line in lines_of(row)), following
+        return csv_lines(line for row in rows for line in lines_of(row)), following
 
     async def pages(text: str, cursor: str | None) -> AsyncIterator[str]:
-        yield _lines([header]) + text
+        yield csv_lines([header]) + text
         while cursor:
             # Shielded: a client that hangs up must not cancel a query halfway and strand its connection.
             text, cursor = await asyncio.shield(page(cursor))
@@ -45,7 +45,7 @@ async def csv_reply(
     return StreamingResponse(pages(*await page(None)), headers=headers, media_type="text/csv")
 
 
-def _lines(lines: Iterable[Sequence[object]]) -> str:
+def csv_lines(lines: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     csv.writer(text).writerows([_cell(value) for value in line] for line in lines)
     return text.getvalue()

@@ -4,12 +4,15 @@ Anything out of the ordinary (a credential, size or body that will not do) goes 
 refusal is worded in one place. These calls are counted and timed, but not logged one by one.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
 from time import perf_counter
 
 from msgspec import MsgspecError
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from twbilling.api.metering import HOT_ROUTES
+from twbilling.api.fields import Body
+from twbilling.api.metering import HOT_ROUTES, CheckRequest
 from twbilling.api.problems import problem
 from twbilling.api.routing import body_limit
 from twbilling.api.services import Services
@@ -17,6 +20,7 @@ from twbilling.core.jsonio import dump_json, load_plain_json
 from twbilling.core.logs import begin_request
 from twbilling.core.tally import observe_request
 
+_CHECKS_REMEMBERED = 4096
 _JSON = (b"content-type", b"application/json")
 
 
@@ -26,8 +30,7 @@ class FastPath:
         self._services = services
         self._is_key = services.credentials.is_key
         self._routes = {
-            path: (model.__pydantic_validator__.validate_python, handle, body_limit(path))
-            for path, (model, handle) in HOT_ROUTES.items()
+            path: (_parser(model), handle, body_limit(path)) for path, (model, handle) in HOT_ROUTES.items()
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -35,7 +38,7 @@ class FastPath:
         if route is None:
             return await self._app(scope, receive, send)
         began_at = perf_counter()
-        validate, handle, limit = route
+        parse, handle, limit = route
         authorization = length = given_id = b""
         for name, value in scope["headers"]:
             if name == b"authorization":
@@ -57,7 +60,7 @@ class FastPath:
             message = await _rest(raw, receive, limit)
             raw = message.get("body", b"")
         try:
-            body = validate(load_plain_json(raw)) if len(raw) <= limit else None
+            body = parse(raw) if len(raw) <= limit else None
         except (ValueError, ArithmeticError, RecursionError, MsgspecError):
             body = None
         if body is None:
@@ -76,6 +79,18 @@ class FastPath:
         observe_request(scope["path"], status, perf_counter() - began_at)
         await send({"type": "http.response.start", "status": status, "headers": headers})
         await send({"type": "http.response.body", "body": raw})
+
+
+def _parser(model: type[Body]) -> Callable[[bytes], Body]:
+    validate = model.__pydantic_validator__.validate_python
+
+    def parse(raw: bytes) -> Body:
+        body: Body = validate(load_plain_json(raw))
+        return body
+
+    # A check carries no id of its own, so a busy organization sends the same bytes again and again.
+    remembered = lru_cache(maxsize=_CHECKS_REMEMBERED)(parse)
+    return (lambda raw: remembered(raw) if len(raw) < 256 else parse(raw)) if model is CheckRequest else parse
 
 
 async def _rest(start: bytes, receive: Receive, limit: int) -> Message:

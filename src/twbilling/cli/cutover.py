@@ -11,7 +11,7 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
-from twbilling.api.csv_export import _lines as csv_lines
+from twbilling.api.csv_export import csv_lines
 from twbilling.app import Sidecar
 from twbilling.cli.environment import run_on_database, with_database
 from twbilling.core.errors import StartupError, UnavailableError

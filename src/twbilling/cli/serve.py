@@ -108,9 +108,9 @@ def _config(make_app: Callable[[], ASGIApp], workers: int) -> uvicorn.Config:
 def _worker_app(settings: Settings, serving: bool, metrics_folder: Path | None) -> ASGIApp:
     start_logging(settings)
     app = Sidecar(settings, metrics_folder).application(serving=serving)
-    # The collector would otherwise walk every module and cached account again and again.
+    # Short pauses, and seldom one that walks every cached account. Modules are never walked.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(4000, 4, 500)
     return app
 
 

@@ -39,6 +39,10 @@ class AccountCache:
         self._all_invalidated = _NEVER
         self._any_used_elsewhere_at = _NEVER
 
+    def payer_of(self, organization_id: str) -> str:
+        """As far as is known here."""
+        return self._payers.get(organization_id, organization_id)
+
     def entry(self, organization_id: str) -> Entry | None:
         return self._entries.get(self._payers.get(organization_id, organization_id))
 

@@ -143,6 +143,8 @@ class Reading:
     """Every overdue invoice's id, with the instant it fell due."""
     problem: str | None = None
     """Something an operator must mend at the provider."""
+    ending: bool = False
+    """The customer has cancelled at the provider, for a later date."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -67,6 +67,9 @@ class Hearing:
         self.flags["provider_problem"] = reading.problem
         if reading.unpaid_invoices is not None:
             self.sub = lifecycle.owes(self.sub, reading.unpaid_invoices, self.now)
+        if reading.ending and self.sub.move:
+            # The new provider would renew a plan that the customer has cancelled.
+            self.sub = lifecycle.plan_move(self.sub, replace(self.sub.move, at=None), self.now)
         bought = reading.subscription_id and reading.plan_code and self.sub.status == "CANCELED"
         if bought and self.link.plan_code is None and reading.subscription_id not in self.link.ended_ids:
             self.link = replace(self.link, generation=self.sub.generation)

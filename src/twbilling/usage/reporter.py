@@ -32,9 +32,12 @@ from twbilling.usage import outbox
 from twbilling.usage.commands import SHADOW_PREFIX
 from twbilling.usage.outbox import Mark, Pending
 
-CALLS_AT_ONCE = 32
+CALLS_AT_ONCE = 64
+# Calls begun in one turn of the event loop. A turn is short unless requests are being served, so this gives
+# way to the gate when it is busy, and costs nothing when it is not.
+_STARTS_A_TURN = 2
 _PAYERS_A_ROUND = 32
-_ROWS_A_ROUND = 256
+_ROWS_A_ROUND = 384
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +61,7 @@ class UsageReporter:
         self._customers = customers
         self._refusal_seconds = refusal_seconds
         self._calls = asyncio.Semaphore(CALLS_AT_ONCE)
+        self._starts = asyncio.Semaphore(_STARTS_A_TURN)
         self._after = ""
 
     async def deliver_round(self) -> bool:
@@ -79,13 +83,21 @@ class UsageReporter:
         async with self._database.transaction() as connection:
             customers = await self._customers(connection, payers, self._provider.name)
             batches = await self._batches(connection, payers)
-        outcomes = await asyncio.gather(
-            *(self._send(customers[rows[0].payer_id], id, rows) for id, rows in batches)
-        )
+        marks: list[Mark] = []
+        unsent = iter(batches)
+
+        async def send_some() -> None:
+            for id, rows in unsent:
+                async with self._calls:
+                    async with self._starts:
+                        await asyncio.sleep(0)
+                    if self._breaker.paused:
+                        return
+                    marks.extend(await self._send(customers[rows[0].payer_id], id, rows))
+
+        await asyncio.gather(*(send_some() for _ in range(min(len(batches), CALLS_AT_ONCE))))
         async with self._database.transaction() as connection:
-            failed = await outbox.mark(
-                connection, [mark for marks in outcomes for mark in marks], self._refusal_seconds
-            )
+            failed = await outbox.mark(connection, marks, self._refusal_seconds)
             for payer_id, error in sorted(failed.items()):
                 log.error("usage of %s was given up on: %s", payer_id, error)
                 await set_flag(
@@ -120,14 +132,11 @@ class UsageReporter:
             for row in rows
         )
         begin_request(rows[0].correlation_id if len(rows) == 1 else batch_id)
-        async with self._calls:
-            if self._breaker.paused:
-                return []
-            try:
-                batch = UsageBatch(batch_id, rows[0].generation, events, rows[0].first_tried_at)
-                await self._provider.send_usage(self._shared.book.catalog, customer, batch)
-            except Exception as error:
-                return self._failed(rows, error)
+        try:
+            batch = UsageBatch(batch_id, rows[0].generation, events, rows[0].first_tried_at)
+            await self._provider.send_usage(self._shared.book.catalog, customer, batch)
+        except Exception as error:
+            return self._failed(rows, error)
         self._breaker.succeeded()
         counts["usage_delivered", self._provider.name] += len(rows)
         return [Mark(row.payer_id, row.idempotency_key) for row in rows]

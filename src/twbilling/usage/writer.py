@@ -4,10 +4,11 @@ A group is decided on the accounts in memory and written in one round trip, whic
 changed since. The payers for whom something has, or who are not in memory, are then locked, read and decided
 again. Either way, a reply is given only after the commit.
 
-Whatever would have to wait (for a lock, a new organization or a long inbox) is handed to a second lane, so
+Whatever would have to wait (for a lock, a new organization or a long inbox) is handed to a lane of its own, so
 that it holds up nobody else.
 """
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -74,13 +75,26 @@ class WriterParts:
 
 class UsageWriter:
     def __init__(self, parts: WriterParts, queue_size: int) -> None:
-        self._quick, self._patient = (
-            Batcher(_Lane(parts, patient=patient).write, group_size=GROUP_SIZE, queue_size=queue_size)
-            for patient in (False, True)
-        )
+        def lane(*, patient: bool) -> Batcher[Command, Result]:
+            return Batcher(_Lane(parts, patient=patient).write, group_size=GROUP_SIZE, queue_size=queue_size)
+
+        self._payer_of = parts.accounts.cache.payer_of
+        # Two, by payer, so that one group is being decided while the other is being written.
+        self._quick = lane(patient=False), lane(patient=False)
+        self._patient = lane(patient=True)
 
     async def submit(self, commands: Sequence[Command]) -> list[Result]:
-        results = await self._quick.submit(commands)
+        if len(commands) == 1:
+            results = await self._quick[hash(self._payer_of(commands[0].organization_id)) & 1].submit(
+                commands
+            )
+        else:
+            sides = [hash(self._payer_of(each.organization_id)) & 1 for each in commands]
+            shares = (
+                [each for each, its in zip(commands, sides, strict=True) if its == side] for side in (0, 1)
+            )
+            halves = [iter(half) for half in await asyncio.gather(*map(Batcher.submit, self._quick, shares))]
+            results = [next(halves[side]) for side in sides]
         if _DEFERRED in results:
             later = iter(
                 await self._patient.submit(
@@ -91,8 +105,8 @@ class UsageWriter:
         return results
 
     async def finish(self) -> None:
-        await self._quick.finish()
-        await self._patient.finish()
+        for lane in *self._quick, self._patient:
+            await lane.finish()
 
 
 class _Lane:
@@ -156,7 +170,8 @@ class _Lane:
                     account, book, now, self._options, writes, recorded
                 )
             job.result = ledger.apply(command)
-            if isinstance(command, Event):
+            # An event that is written has its key checked anyway.
+            if isinstance(command, Event) and command.key not in recorded:
                 keys.append(KeyRow(account.payer_id, command.key))
         if ledgers:
             async with self._wire.use() as connection:

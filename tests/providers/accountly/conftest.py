@@ -5,6 +5,7 @@ import respx
 from tests.providers.accountly.support import APP, MOCK_URL, settings
 from tests.standins.accountly import AccountlyStandIn
 from twbilling.providers.accountly.provider import AccountlyProvider
+from twbilling.providers.accountly.transport import Transport
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +25,8 @@ async def make_provider():
     made = []
 
     def make(*env, **changes):
-        made.append(AccountlyProvider(settings(*env, **changes)))
+        # respx sees only httpx, so with no stand-in usage goes that way too.
+        made.append(AccountlyProvider(settings(*env, **changes), None if env else Transport()))
         return made[-1]
 
     yield make

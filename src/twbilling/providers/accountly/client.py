@@ -1,13 +1,13 @@
 """Accountly's HTTP API: a method a call, and what each failure means."""
 
+import asyncio
 import hashlib
+import random
 import re
 from collections.abc import Mapping
 from datetime import UTC
 from decimal import Decimal
 from urllib.parse import quote
-
-from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt, wait_random
 
 from twbilling.catalog.model import KillBillNames
 from twbilling.core.amounts import decimal_text
@@ -17,6 +17,7 @@ from twbilling.providers.accountly import replies
 from twbilling.providers.accountly.replies import Acknowledgement, Listing, parse
 from twbilling.providers.accountly.tokens import TokenCache
 from twbilling.providers.accountly.transport import BlipError, Reply, Transport, deadline
+from twbilling.providers.accountly.usage_transport import UsageTransport
 from twbilling.providers.protocol import ProviderRefusedError, ProviderUnavailableError, UsageEvent
 from twbilling.settings import Settings
 
@@ -26,12 +27,7 @@ USAGE_SOURCE = "trustweave"
 _HASHED = "sha256:"
 _SAFE_HEADER_VALUE = re.compile(r"[!-~]([ -~]{0,1022}[!-~])?")
 # The workers retry for ever; this only spares them a stale connection or a proxy's hiccup.
-_QUICK_RETRY = AsyncRetrying(
-    retry=retry_if_exception_type(BlipError),
-    stop=stop_after_attempt(2),
-    wait=wait_random(0.02, 0.1),
-    reraise=True,
-)
+_QUICK_RETRY_SECONDS = 0.1
 
 
 class RefusalError(ProviderRefusedError):
@@ -60,10 +56,11 @@ def header_key(key: str) -> str:
 class AccountlyBillingClient:
     """Raises RefusalError for what is wrong with the request, ProviderUnavailableError for all else."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, usage_transport: Transport | None = None) -> None:
         self._base = settings.accountly_url.rstrip("/") + "/api/v1/"
         self._timeout_seconds = settings.provider_timeout_seconds
         self._transport = Transport()
+        self._usage_transport = usage_transport or UsageTransport()
         self._tokens = TokenCache(settings, self._transport)
 
     async def list_applications(self) -> list[replies.Application]:
@@ -167,6 +164,7 @@ class AccountlyBillingClient:
     async def aclose(self) -> None:
         await self._tokens.aclose()
         await self._transport.aclose()
+        await self._usage_transport.aclose()
 
     async def _call(
         self,
@@ -185,8 +183,12 @@ class AccountlyBillingClient:
             headers["Content-Type"] = "application/json"
             body = dump_json({name: value for name, value in fields.items() if value is not None})
         async with deadline(self._timeout_seconds):
-            if safe:
-                return await _QUICK_RETRY.copy()(self._exchange, method, url, headers, body)
+            try:
+                return await self._exchange(method, url, headers, body)
+            except BlipError:
+                if not safe:
+                    raise
+            await asyncio.sleep(random.uniform(0, _QUICK_RETRY_SECONDS))
             return await self._exchange(method, url, headers, body)
 
     async def _exchange(self, method: str, url: str, headers: Mapping[str, str], body: bytes) -> bytes:
@@ -194,7 +196,8 @@ class AccountlyBillingClient:
         for _ in range(2):
             token = await self._tokens.get()
             signed = {**headers, **request_id_header(), "Authorization": f"Bearer {token}"}
-            reply = await self._transport.send("Accountly", method, url, signed, body)
+            transport = self._usage_transport if url.endswith("/usage-events") else self._transport
+            reply = await transport.send("Accountly", method, url, signed, body)
             if reply.status != 401:
                 return _accepted(reply)
             self._tokens.reject(token)

@@ -12,7 +12,7 @@ from twbilling.providers.accountly.directory import Directory
 from twbilling.providers.accountly.quotas import envelope_limit_holds, plan_limits, read_envelope
 from twbilling.providers.accountly.reconciler import CatalogReconciler
 from twbilling.providers.accountly.replies import UsageReceipt, read_status
-from twbilling.providers.accountly.transport import deadline
+from twbilling.providers.accountly.transport import Transport, deadline
 from twbilling.providers.accountly.webhooks import read_webhook
 from twbilling.providers.protocol import (
     Capabilities,
@@ -42,7 +42,7 @@ class AccountlyProvider:
 
     name = "accountly"
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, usage_transport: Transport | None = None) -> None:
         self.capabilities = Capabilities(
             follows_anchor=False,
             restarts_allowance=True,
@@ -52,7 +52,7 @@ class AccountlyProvider:
             usage_batch_size=1,
         )
         self._settings = settings
-        self._client = AccountlyBillingClient(settings)
+        self._client = AccountlyBillingClient(settings, usage_transport)
         self._directory = Directory(self._client, settings.accountly_application_id)
         self._declared: set[tuple[str, str]] = set()  # application id, meter
 

@@ -1,7 +1,7 @@
 """HTTP exchanges that are bounded in number, time and size."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
@@ -12,10 +12,11 @@ from twbilling.core.retry_after import retry_after_seconds
 from twbilling.core.text import excerpt
 from twbilling.providers.protocol import ProviderUnavailableError
 
-# A pool's cost per request grows with its connections, so there are many small ones. Together they hold
-# more than the 32 usage calls that run at once, so a backlog never keeps a plan change waiting.
-POOLS = 20
+# A pool's cost per request grows with its connections, so there are several small ones.
+POOLS = 8
 CONNECTIONS_PER_POOL = 2
+# Without compression, the bound on the bytes received is the bound on memory.
+HEADERS = {"Accept": "application/json", "Accept-Encoding": "identity", "User-Agent": "twbilling"}
 MAX_REPLY_BYTES = 8 * 1024 * 1024
 
 
@@ -60,9 +61,7 @@ class Transport:
     async def send(self, peer: str, method: str, url: str, headers: Mapping[str, str], body: bytes) -> Reply:
         """Any status is a Reply; having none raises ProviderUnavailableError. Call it under a deadline."""
         try:
-            # Without compression, the bound on the bytes received is the bound on memory.
-            sent = {"Accept": "application/json", "Accept-Encoding": "identity", "User-Agent": "twbilling"}
-            request = httpx.Request(method, url, headers={**sent, **headers}, content=body)
+            request = httpx.Request(method, url, headers={**HEADERS, **headers}, content=body)
             if not self._pools:
                 self._open()
             pool = await self._free.get()
@@ -88,14 +87,19 @@ class Transport:
             self._free.put_nowait(pool)
 
 
-async def _read(peer: str, response: httpx.Response) -> Reply:
+async def read_bounded(peer: str, chunks: AsyncIterable[bytes]) -> bytes:
     body = bytearray()
+    async for chunk in chunks:
+        body += chunk
+        if len(body) > MAX_REPLY_BYTES:
+            raise ProviderUnavailableError(f"The reply from {peer} is over {MAX_REPLY_BYTES} bytes")
+    return bytes(body)
+
+
+async def _read(peer: str, response: httpx.Response) -> Reply:
     try:
-        async for chunk in response.aiter_raw():
-            body += chunk
-            if len(body) > MAX_REPLY_BYTES:
-                raise ProviderUnavailableError(f"The reply from {peer} is over {MAX_REPLY_BYTES} bytes")
+        body = await read_bounded(peer, response.aiter_raw())
     finally:
         await response.aclose()
     wait = response.headers.get("retry-after")
-    return Reply(response.status_code, bytes(body), retry_after_seconds(wait) if wait else None)
+    return Reply(response.status_code, body, retry_after_seconds(wait) if wait else None)

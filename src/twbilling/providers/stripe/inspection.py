@@ -34,7 +34,7 @@ async def inspect(
             plan_code=current.plan_code,
             fee=await _fee(client, payer, current, customer.currency),
             interval=current.interval,
-            renews_at=names.instant(current.fee_item.current_period_end),
+            renews_at=None if current.cancel_at else names.instant(current.fee_item.current_period_end),
         )
     downgraded = customer.subscription_id and held.of_generation
     if endings.was_canceled(held) or not (downgraded or names.is_placeholder(customer.subscription_id)):
