@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from msgspec import Struct, field
@@ -78,6 +79,12 @@ class InboxRow(Struct):
 
 
 _EMPTY: Final[dict[Any, Any]] = {}
+
+
+@lru_cache(maxsize=256)
+def _shared_key(key: CountKey) -> CountKey:
+    """A day's key is the same for every payer, so one object serves them all."""
+    return key
 
 
 def _empty() -> Any:
@@ -164,7 +171,11 @@ class Account(Struct):
         counts = self.used = self.used or {}
         for owner in (POOL, organization_id) if self.children else (POOL,):
             key = (owner, meter, daily, start)
-            counts[key] = counts.get(key, ZERO) + used
+            before = counts.get(key)
+            if before is None:
+                counts[_shared_key(key) if daily else key] = used
+            else:
+                counts[key] = before + used
             if drawn:
                 self.drawn = self.drawn or {}
                 self.drawn[key] = self.drawn.get(key, ZERO) + drawn

@@ -101,7 +101,6 @@ class Terms:
         version = book.latest if current else book.version_at(at, plan_code)
         self.catalog = book.catalog_for(self.phase.provider, version)
         self.tier = self.catalog.tier(plan_code) if plan_code in self.catalog.plans else None
-        self.since = at
         born = snapshot.phases[0].since
         changes = [
             *snapshot.changes(),
@@ -109,8 +108,9 @@ class Terms:
         ]
         self.began = max([self.period.start, *(change for change in changes if change <= at)])
         """The period's start, or the last change of plan, override or catalog since."""
-        ends = (self.period.end, self.day.end, snapshot.provider_values.elsewhere_until, *changes)
-        self.until = min(end for end in ends if end and end > at)
+        edges = (*self.period, *self.day, snapshot.provider_values.elsewhere_until, *changes)
+        self.since = max(edge for edge in edges if edge and edge <= at)
+        self.until = min(edge for edge in edges if edge and edge > at)
         if self.phase.provider in _TARIFF_KEPT_FOR_THE_PERIOD:
             version = book.version_at(max(self.period.start, self.phase.paid_since), plan_code)
         self._tariff = version.catalog

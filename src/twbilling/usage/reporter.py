@@ -37,7 +37,7 @@ CALLS_AT_ONCE = 64
 # way to the gate when it is busy, and costs nothing when it is not.
 _STARTS_A_TURN = 2
 _PAYERS_A_ROUND = 32
-_ROWS_A_ROUND = 384
+_ROWS_A_ROUND = 192
 
 log = logging.getLogger(__name__)
 
