@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -95,6 +96,7 @@ def test_a_port_in_use_is_one_line_too(sidecar):
     )
 
 
+@pytest.mark.skipif(not shutil.which("curl", path="/usr/bin:/bin"), reason="needs curl")
 def test_the_printed_curl_line_works_and_shows_no_key(sidecar):
     line = re.search(r"curl .*", sidecar.log)[0]
     done = subprocess.run(
