@@ -147,7 +147,7 @@ class Account(Struct):
         return self.since <= earliest and now - self.loaded_on < _MAX_AGE
 
     def now(self, clock_now: datetime) -> datetime:
-        return max(clock_now, self.not_before)
+        return clock_now if clock_now > self.not_before else self.not_before
 
     def terms(self, book: PriceBook, organization_id: str, now: datetime) -> Terms:
         own = organization_id == self.payer_id

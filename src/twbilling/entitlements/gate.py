@@ -7,6 +7,7 @@ from time import monotonic
 
 from twbilling.catalog.pricebook import PriceBook
 from twbilling.catalog.store import Shared
+from twbilling.core.amounts import ZERO
 from twbilling.core.errors import InvalidError, UnavailableError
 from twbilling.core.tally import counts
 from twbilling.db.engine import database_away
@@ -39,7 +40,7 @@ class EntitlementGate:
         self._feed = feed
         self._demand = demand
         self._opened = opened
-        self._fresh_share = Decimal(settings.fresh_read_percent) / 100
+        self._fresh_from = Decimal(100 - settings.fresh_read_percent) / 100
         self._shadow = settings.enforcement == "shadow"
         # A moved test clock must show at once, on whichever replica is asked.
         self._trust_memory = not settings.test_clock
@@ -91,7 +92,8 @@ class EntitlementGate:
             return decision(terms, reason, upgrade, shadow=self._shadow), False
 
         allowance = terms.allowance(meter)
-        require_positive(allowance, quantity)
+        if quantity < ZERO:
+            require_positive(allowance, quantity)
         capped = account.snapshot.spend_cap is not None
         if capped and account.gauges:
             account = self._opened(account, book, now)
@@ -100,11 +102,13 @@ class EntitlementGate:
         upgrade = reason and rule.upgrade_for(account, terms, meter, quantity, reason, now)
         answer = decision(terms, reason, upgrade, shadow=self._shadow, allowance=allowance, position=position)
 
+        if reason is None and not capped and terms.catalog.warn_at <= self._fresh_from:
+            return answer, False
         limit = position.limit
         near = (
             limit is not None
             and allowance.in_plan
             and allowance.overage_price is None
-            and limit - position.used - position.reserved - quantity <= limit * self._fresh_share
+            and position.used + position.reserved + quantity >= limit * self._fresh_from
         )
         return answer, near or (capped and (reason == "overage" or allowance.unit_price is not None))

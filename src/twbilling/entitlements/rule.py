@@ -4,6 +4,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
+from twbilling.core.amounts import ZERO
 from twbilling.entitlements.account import Account
 from twbilling.entitlements.position import Position, passes_cap, position_in
 from twbilling.entitlements.snapshot import Status
@@ -28,7 +29,7 @@ def judge(
     account: Account, terms: Terms, allowance: Allowance, position: Position, quantity: Decimal, now: datetime
 ) -> Reason | None:
     """Why to warn of or block `quantity` more of a meter; None allows it."""
-    if quantity < 0:
+    if quantity < ZERO:
         return None  # giving back is never blocked
     status = terms.phase.status
     if status in _STOPPED:

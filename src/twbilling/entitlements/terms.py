@@ -186,7 +186,7 @@ def unknown_meter(meter: str, book: PriceBook) -> InvalidError:
 
 
 def require_positive(allowance: Allowance, quantity: Decimal) -> None:
-    if quantity < 0 and not allowance.gauge:
+    if quantity < ZERO and not allowance.gauge:
         raise InvalidError(
             "invalid_quantity", f"quantity must be above 0: {allowance.meter} is a counter, not a gauge."
         )

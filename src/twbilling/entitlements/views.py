@@ -84,9 +84,14 @@ def decision(
     blocked = reason in BLOCKS
     used = reserved = limit = remaining = resets_at = None
     if allowance and position:
-        used, reserved, limit = plain(position.used), plain(position.reserved), position.limit
+        used, reserved, limit = (
+            plain(position.used),
+            position.reserved and plain(position.reserved),
+            position.limit,
+        )
         if limit is not None:
-            limit, remaining = plain(limit), plain(max(ZERO, limit - used - reserved))
+            limit, remaining = plain(limit), limit - used - reserved
+            remaining = plain(remaining) if remaining > ZERO else ZERO
         resets_at = None if allowance.gauge else position.window.end
     return {
         "allowed": shadow or not blocked,
