@@ -46,6 +46,9 @@ def test_replicas_reconcile_once_and_a_half_made_plan_is_completed(start, accoun
     assert (report["changes"], report["drift"]) == ([], [])
     assert [plan["name"] for plan in accountly.plans()] == ["tw-free", "tw-pro", "tw-enterprise"]
 
+    # With no background work, which could mend the plan before the dry run sees it.
+    second.stop()
+    first.restart(TWBILLING_WORKERS_ENABLED=False)
     whole = accountly.plans()
     accountly.plan("tw-pro")["quotas"].pop()
     accountly.plan("tw-pro")["killbillPlanName"] = None
@@ -103,7 +106,7 @@ def test_5000_events_arrive_exactly_through_an_outage_flapping_lost_replies_and_
     accountly.expire_tokens()
     send(1000)
     send(1000)
-    eventually(lambda: arrived() > 3500, 120)
+    eventually(lambda: arrived() > 3500 and accountly.dropped > 100, 120)
     sidecar.restart(kill=True)
     accountly.faults.clear()
     wait_until_quiet(sidecar, 120)

@@ -138,7 +138,7 @@ def test_delivery_keeps_up_under_a_long_transaction_and_a_backlog_starves_nobody
         reader.execute(
             "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT txid_current(), count(*) FROM twbilling.usage_outbox"
         )
-        accountly.faults.latency_seconds = 0.03
+        accountly.faults.latency_seconds = 0.3
         for _ in range(2):
             ok(sidecar.backend.post("/usage", json={"events": [big.event() for _ in range(1000)]}))
         ok(small.consume())
